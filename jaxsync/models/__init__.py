@@ -1,0 +1,31 @@
+"""The catalogue of nodes. Unless an entry says otherwise, its first variable drives its first."""
+
+from .flows import (
+    Chua,
+    Duffing,
+    FitzHughNagumo,
+    HindmarshRose,
+    Linear,
+    Lorenz,
+    Rossler,
+    StuartLandau,
+    VanDerPol,
+)
+from .maps import Bernoulli, Circle, Henon, Logistic, Optoelectronic
+
+__all__ = [
+    "Bernoulli",
+    "Chua",
+    "Circle",
+    "Duffing",
+    "FitzHughNagumo",
+    "Henon",
+    "HindmarshRose",
+    "Linear",
+    "Logistic",
+    "Lorenz",
+    "Optoelectronic",
+    "Rossler",
+    "StuartLandau",
+    "VanDerPol",
+]

@@ -1,0 +1,19 @@
+"""Who is coupled when."""
+
+from .build import static, switching, varying
+from .commuting import spectral, two_group
+from .network import Network
+from .noise import noisy
+from .waveforms import fourier, samples
+
+__all__ = [
+    "Network",
+    "fourier",
+    "noisy",
+    "samples",
+    "spectral",
+    "static",
+    "switching",
+    "two_group",
+    "varying",
+]

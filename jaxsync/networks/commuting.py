@@ -1,0 +1,288 @@
+"""Networks built from eigenvalue schedules in a fixed basis: L(t) = Σ λᵢ(t) vᵢ vᵢᵀ."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._checks import is_traced, number, numbers, whole
+from .network import Modes, Network, Operator, cycle_of
+from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
+
+
+def helmert(n: int) -> Float[np.ndarray, "n n-1"]:
+    """The paper's basis: column k is k + 1 equal entries, then their negated sum, then zeros."""
+    rows, k = np.arange(n)[:, None], np.arange(1, n)
+    return ((rows < k) - k * (rows == k)) / np.sqrt(k * (k + 1))
+
+
+def check_basis(basis: Any, n: int) -> Any:
+    """n − 1 orthonormal columns that each sum to zero. A constant column among n is dropped."""
+    if basis is None:
+        return None
+    given, basis = basis, numbers("basis", basis)
+    if basis.shape == (n, n):
+        constant = 0 if is_traced(basis) else int(np.argmax(np.abs(basis.sum(0))))
+        basis = basis[:, np.arange(n) != constant]
+    if basis.shape != (n, n - 1):
+        raise ValueError(
+            f"basis must hold its vectors as columns, with shape ({n}, {n - 1}) or ({n}, {n}), "
+            f"but has shape {basis.shape}."
+        )
+    if not is_traced(basis):
+        flaw = max(np.abs(basis.T @ basis - np.eye(n - 1)).max(), np.abs(basis.sum(0)).max())
+        if flaw > _slack(given):
+            raise ValueError(
+                f"basis must be orthonormal and orthogonal to (1, …, 1), but is off by {flaw:.2g}. "
+                "Take the QR factorisation of a matrix whose first column is constant."
+            )
+    return basis
+
+
+def _slack(given: Any) -> float:
+    return 1e-5 if np.asarray(given).dtype == np.float32 else 1e-9
+
+
+def helmert_weights(eigenvalues: Any) -> Any:
+    """In the Helmert basis the edge between nodes i < j has a weight that depends on j alone."""
+    k = jnp.arange(1.0, eigenvalues.shape[-1] + 1)
+    parts = eigenvalues / (k * (k + 1))
+    return (k + 1) * parts - jnp.flip(jnp.cumsum(jnp.flip(parts, -1), -1), -1)
+
+
+class _Commuting(Network):
+    waveform: eqx.AbstractVar[Waveform]
+    basis: eqx.AbstractVar[Any]
+
+    @property
+    def labels(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def budget(self) -> float:
+        return self.n - 1.0
+
+    @property
+    def min_weight(self) -> Array:
+        def least(value: Array) -> Array:
+            eigenvalues = self._spectrum(value)
+            if self.basis is None:
+                return helmert_weights(eigenvalues).min()
+            weights = -(self.basis * eigenvalues) @ self.basis.T
+            return jnp.where(jnp.eye(self.n, dtype=bool), jnp.inf, weights).min()
+
+        outline = jnp.asarray(self.waveform.outline())
+        if outline.ndim == 1:
+            outline = jnp.array([outline.min(), outline.max()])
+        frozen = least(self.waveform.value(0, 0.0))
+        return jnp.where(self._is_static(), frozen, jax.lax.map(least, outline).min())
+
+    def _spectrum(self, value: Array) -> Float[Array, " n-1"]:
+        """All the eigenvalues, given the waveform's value."""
+        raise NotImplementedError
+
+    def _waveform(self) -> Waveform:
+        return self.waveform
+
+    def _normalized(self, instant: bool) -> Network:
+        return self
+
+    def _strength(self) -> Array:
+        return self._modes()._strength()  # type: ignore[union-attr]
+
+    def _operator(self, segment: Any) -> Operator:
+        def apply(phase: Any, x: Array) -> Array:
+            value = self.waveform.value(*_unless(self._is_static(), segment, phase))
+            eigenvalues = self._spectrum(value)[:, None]
+            if self.basis is not None:
+                return self.basis @ (eigenvalues * (self.basis.T @ x))
+            k = jnp.arange(1.0, self.n)[:, None]
+            parts = eigenvalues * (jnp.cumsum(x, 0)[:-1] - k * x[1:]) / (k * (k + 1))
+            tails = jnp.flip(jnp.cumsum(jnp.flip(parts, 0), 0), 0)
+            return jnp.pad(tails, ((0, 1), (0, 0))) - jnp.pad(k * parts, ((1, 0), (0, 0)))
+
+        return apply
+
+
+def _unless(static: Any, segment: Any, phase: Any) -> tuple[Array, Array]:
+    return jnp.where(static, 0, segment), jnp.where(static, 0.0, phase)
+
+
+class TwoGroupNetwork(_Commuting):
+    """See `two_group`."""
+
+    n: int = eqx.field(static=True)
+    chosen_m: int | None = eqx.field(static=True)
+    activity: Array
+    omega: Array
+    waveform: Waveform
+    basis: Any
+
+    @property
+    def m(self) -> int:
+        """The number of eigenvalues in the first group."""
+        return (self.n - 1) // 2 if self.chosen_m is None else self.chosen_m
+
+    def parameters(self) -> dict[str, Any]:
+        timing = {"omega": self.omega}
+        if type(self.waveform) is Square:
+            timing["dwell"] = self.period / 2
+        return {"n": self.n, "m": self.m, "activity": self.activity, **timing}
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("n", "m", "activity", "omega", *["dwell"] * (type(self.waveform) is Square))
+
+    def _replace(self, **parameters: Any) -> Network:
+        kept = {"n": self.n, "m": self.chosen_m, "activity": self.activity}
+        if "dwell" not in parameters:
+            kept["omega"] = self.omega
+        return two_group(**kept | parameters, waveform=self.waveform, basis=self.basis)
+
+    def _title(self) -> str:
+        names = {kind: name for name, kind in NAMED.items()}
+        shape = names.get(type(self.waveform), "stepped" if self.waveform.stepped else "custom")
+        return f"two groups (m = {self.m}), {shape} waveform, activity {self.activity:.6g}"
+
+    def _cycle(self) -> Any:
+        return cycle_of(self.omega)
+
+    def _is_static(self) -> Any:
+        return self.omega == 0
+
+    def _gains(self) -> Any:
+        xp = jnp if is_traced((self.activity, self.omega)) else np
+        shares = np.array([1 / self.m, -1 / (self.n - 1 - self.m)])
+        return xp.where(self.omega == 0, 0.0, self.activity) * (self.n - 1) * shares
+
+    def _spectrum(self, value: Array) -> Array:
+        first, second = 1 + self._gains() * value
+        return jnp.where(jnp.arange(self.n - 1) < self.m, first, second)
+
+    def _modes(self) -> Modes:
+        return Modes(np.ones(2), self._gains(), self.waveform, self._cycle())
+
+    def _operator(self, segment: Any) -> Operator:
+        if self.basis is not None:
+            return super()._operator(segment)
+
+        def apply(phase: Any, x: Array) -> Array:
+            first, second = 1 + self._gains() * self.waveform.value(segment, phase)
+            inside = (jnp.arange(self.n) <= self.m)[:, None]
+            within = jnp.where(inside, x - x[: self.m + 1].mean(0, keepdims=True), 0.0)
+            return second * (x - x.mean(0, keepdims=True)) + (first - second) * within
+
+        return apply
+
+
+def two_group(
+    n: int = 11,
+    activity: Any = 0.15,
+    omega: Any = None,
+    m: int | None = None,
+    waveform: Any = None,
+    *,
+    dwell: Any = None,
+    basis: Any = None,
+) -> TwoGroupNetwork:
+    """The paper's network, in which two groups of eigenvalues lend each other coupling.
+
+    With p(t) the waveform, m eigenvalues are 1 + activity · p(t) (n − 1)/m, and the other
+    n − 1 − m are 1 − activity · p(t) (n − 1)/(n − 1 − m).
+
+    Args:
+        omega: the angular frequency, 1 by default. At 0 the network is the uniform static one.
+        m: from 1 to n − 2; by default (n − 1) // 2.
+        waveform: "sine" (the default), "square", "triangle", a list of samples held for equal
+            times, a function of the angle ωt, `samples(...)` or `fourier(...)`.
+        dwell: in place of `omega`, a square wave that switches every `dwell` steps.
+        basis: the eigenvectors, as columns; by default the Helmert basis. Γ does not depend on it.
+
+    >>> js.networks.two_group(n=11, activity=0.2)
+    <network of 11 nodes: two groups (m = 5), sine waveform, activity 0.2, period 6.28319, has negative weights>
+    """  # noqa: E501
+    n = whole("n", n, at_least=3)
+    m = None if m is None else whole("m", m, at_least=1, at_most=n - 2)
+    if waveform is None:
+        waveform = "sine" if dwell is None else "square"
+    waveform = as_waveform(waveform)
+    if dwell is not None:
+        if omega is not None:
+            raise ValueError("Give omega or dwell, not both: dwell = π/omega.")
+        if type(waveform) is not Square:
+            raise ValueError("dwell sets a square wave; for another waveform, give omega instead.")
+        omega = np.pi / number("dwell", dwell, above=0)
+    omega = number("omega", 1.0 if omega is None else omega, at_least=0)
+    return TwoGroupNetwork(n, m, number("activity", activity), omega, waveform, check_basis(basis, n))
+
+
+class SpectralNetwork(_Commuting):
+    """See `spectral`. The waveform's values are the n − 1 eigenvalues."""
+
+    n: int = eqx.field(static=True)
+    omega: Array
+    waveform: Waveform
+    basis: Any
+
+    def parameters(self) -> dict[str, Any]:
+        return {"omega": self.omega}
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("omega",)
+
+    def _replace(self, **parameters: Any) -> Network:
+        return self._with(omega=number("omega", parameters["omega"], at_least=0))
+
+    def _title(self) -> str:
+        return "eigenvalue schedules"
+
+    def _cycle(self) -> Any:
+        return cycle_of(self.omega)
+
+    def _is_static(self) -> Any:
+        return self.omega == 0
+
+    def _spectrum(self, value: Array) -> Array:
+        return value
+
+    def _modes(self) -> Modes:
+        static, zeros = self.omega == 0, np.zeros(self.n - 1)
+        if not is_traced(static) and not static:
+            return Modes(zeros, zeros + 1, self.waveform, self._cycle())
+        offset = jnp.where(static, self.waveform.value(0, 0.0), 0.0)
+        return Modes(offset, jnp.where(static, zeros, 1.0), self.waveform, self._cycle())
+
+
+def spectral(eigenvalues: Any, omega: Any, basis: Any = None, *, durations: Any = 1.0) -> SpectralNetwork:
+    """A commuting network with any piecewise-constant schedule of eigenvalues.
+
+    Args:
+        eigenvalues: shape (segments, n − 1). Each row must sum to n − 1, which is the budget.
+        omega: the angular frequency. At 0 the network stays in its first segment.
+        basis: the eigenvectors, as columns; by default the Helmert basis.
+        durations: the segments' shares of the period; by default they are equal.
+
+    >>> js.networks.spectral([[1.5, 0.5], [0.5, 1.5]], omega=2.0).n
+    3
+    """
+    given, eigenvalues = eigenvalues, numbers("eigenvalues", eigenvalues)
+    if eigenvalues.ndim != 2 or eigenvalues.shape[0] < 1 or eigenvalues.shape[1] < 2:
+        raise ValueError(
+            "eigenvalues must have shape (segments, n − 1) with n at least 3, "
+            f"but has shape {eigenvalues.shape}."
+        )
+    count, n = len(eigenvalues), eigenvalues.shape[1] + 1
+    if not is_traced(eigenvalues):
+        sums = eigenvalues.sum(1)
+        worst = int(np.argmax(np.abs(sums - (n - 1))))
+        if abs(sums[worst] - (n - 1)) > _slack(given) * (n - 1):
+            raise ValueError(
+                f"The eigenvalues are off the budget: each segment must sum to n − 1 = {n - 1}, "
+                f"but segment {worst} sums to {sums[worst]:.12g}. Rescale each row, and leave out "
+                "the zero eigenvalue."
+            )
+    waveform = Steps(eigenvalues, check_durations(durations, count))
+    return SpectralNetwork(n, number("omega", omega, at_least=0), waveform, check_basis(basis, n))

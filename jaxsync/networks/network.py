@@ -1,0 +1,339 @@
+"""What every network offers: its Laplacian at each time, and what it knows of its structure."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._checks import brief, is_traced, number, one_of, whole
+from ..numerics.matrices import epsilon
+from .waveforms import Waveform
+
+# (phase, x) -> L x, where the first axis of x runs over the nodes.
+Operator = Callable[[Any, Array], Array]
+# t -> ((t, x) -> L(t) x, the time until which that holds)
+Schedule = Callable[[Array], tuple[Operator, Array]]
+
+DENSE_ENTRIES = 500_000_000  # the most numbers in any dense array that a user asks for: 4 GB
+
+
+class Clock(NamedTuple):
+    """A cycle's length, and the phases from 0 to 1 at which its segments begin and end."""
+
+    cycle: Array
+    knots: Array
+
+    def locate(self, t: Array) -> tuple[Array, Array]:
+        """The segment that holds time `t`, and the time at which it ends.
+
+        A time within rounding of a switch counts as after it.
+        """
+        phase = t / self.cycle
+        phase = phase + 8 * epsilon() * jnp.maximum(jnp.abs(phase), 1)
+        turns = jax.lax.stop_gradient(jnp.floor(phase))
+        method = "compare_all" if len(self.knots) <= 64 else "scan"
+        segment = jnp.searchsorted(self.knots[1:-1], phase - turns, side="right", method=method)
+        return segment, (turns + self.knots[segment + 1]) * self.cycle
+
+
+class Timed(eqx.Module):
+    """A linear operator that changes with time."""
+
+    def _waveform(self) -> Waveform:
+        """The signal that sets the segments and the smoothness."""
+        raise NotImplementedError
+
+    def _cycle(self) -> Any:
+        """The period where there is one, and 1 where there is none."""
+        raise NotImplementedError
+
+    def _operator(self, segment: Any) -> Operator:
+        raise NotImplementedError
+
+    def _strength(self) -> Array:
+        """A bound on the size of the eigenvalues."""
+        raise NotImplementedError
+
+    def _is_periodic(self) -> bool:
+        """Whether the operator repeats after `_cycle()`. A static one does."""
+        return True
+
+    def _is_static(self) -> Any:
+        """True for an operator known not to change. It is traced if a value decides."""
+        return self._waveform().stepped and len(self._waveform().shares()) == 1
+
+    def _clock(self) -> Clock:
+        ends = jnp.cumsum(self._waveform().shares())
+        return Clock(jnp.asarray(self._cycle()), jnp.append(0.0, ends / ends[-1]))
+
+    def _schedule(self) -> Schedule:
+        clock, waveform = self._clock(), self._waveform()
+
+        def piece(t: Array) -> tuple[Operator, Array]:
+            segment, until = clock.locate(t)
+            if len(clock.knots) == 2:
+                segment, until = 0, jnp.asarray(jnp.inf)
+            operator = self._operator(segment)
+            if waveform.stepped:
+                return lambda _, x: operator(0.0, x), until
+            return lambda t, x: operator(t / clock.cycle, x), until
+
+        return piece
+
+    def _longest_step(self) -> Any:
+        """The longest step with which an adaptive solver cannot overlook a change."""
+        waveform = self._waveform()
+        if waveform.stepped or not self._is_periodic():
+            return jnp.inf
+        return self._cycle() / (128 if waveform.rough else 4 * waveform.harmonics())
+
+    def _is_valid(self) -> Array:
+        """The constructors' checks on timing, for values that were traced and so escaped them."""
+        cycle = self._cycle()
+        return (cycle > 0) & jnp.isfinite(cycle) & (jnp.min(self._waveform().shares()) >= 0)
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+
+class Modes(Timed):
+    """A commuting network in its eigenbasis: λᵢ(t) = offsetᵢ + gainᵢ · waveform(t / cycle).
+
+    The waveform's value is one number or one per mode. A static network has no waveform, and may
+    have imaginary parts. `blur` is the error in the eigenvalues.
+    """
+
+    offset: Float[Array, " modes"]
+    gain: Any = None
+    waveform: Any = None
+    cycle: Any = None
+    imaginary: Any = None
+    blur: Any = 0.0
+
+    def eigenvalues(self, segment: Any, phase: Any) -> Float[Array, " modes"]:
+        if self.waveform is None:
+            return jnp.asarray(self.offset)
+        return self.offset + self.gain * self.waveform.value(segment, phase)
+
+    def single(self, index: Any) -> "Modes":
+        """One mode, whose fields are scalars."""
+        waveform = self.waveform
+        if waveform is not None and jax.eval_shape(waveform.value, 0, 0.0).ndim:
+            waveform = waveform.mapped(lambda values: values[index])
+        offset, gain, imaginary = jax.tree.map(
+            lambda x: jnp.asarray(x)[index], (self.offset, self.gain, self.imaginary)
+        )
+        return self._with(offset=offset, gain=gain, imaginary=imaginary, waveform=waveform)
+
+    def _waveform(self) -> Waveform:
+        return STILL if self.waveform is None else self.waveform
+
+    def _replace(self, **parameters: Any) -> "Modes":
+        return self._with(cycle=period_of(parameters["omega"]))
+
+    def _cycle(self) -> Any:
+        return 1.0 if self.cycle is None else self.cycle
+
+    def _operator(self, segment: Any) -> Operator:
+        if self.imaginary is None:
+            return lambda phase, x: self.eigenvalues(segment, phase).reshape(-1, 1) * x
+        # Real parts fill the first half of x, and imaginary parts the second.
+        same = jnp.tile(self.offset, 2)[:, None]
+        other = jnp.concatenate([-self.imaginary, self.imaginary])[:, None]
+        return lambda _, x: same * x + other * jnp.roll(x, len(self.offset), 0)
+
+    def _strength(self) -> Array:
+        size = jnp.abs(self.offset).max()
+        if self.waveform is not None:
+            size += jnp.abs(self.gain).max() * jnp.abs(self.waveform.outline()).max()
+        return size if self.imaginary is None else size + jnp.abs(self.imaginary).max()
+
+
+class _Still(Waveform):
+    stepped = True
+
+
+STILL = _Still()
+
+
+class Network(Timed):
+    """Who is coupled when. `A[i, j]` is the edge from j to i, and L = diag(A·1) − A.
+
+    Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`.
+
+    Attributes:
+        n: the number of nodes.
+        labels: the nodes' names, or None if they are just 0 … n − 1.
+    """
+
+    n: eqx.AbstractVar[int]
+    labels: eqx.AbstractVar[tuple[Any, ...] | None]
+
+    @property
+    def period(self) -> Any:
+        """The time after which the network repeats; infinite if it is static or aperiodic."""
+        static, cycle = self._is_static(), self._cycle()
+        if is_traced((static, cycle)):
+            return jnp.where(static | (not self._is_periodic()), jnp.inf, cycle)
+        return np.inf if static or not self._is_periodic() else float(cycle)
+
+    def laplacian(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
+        """L(t), for one time or an array of them."""
+        t = jnp.asarray(t, float)
+        self._check_dense(t.size)
+        return _laplacians(self, t.reshape(-1)).reshape(*t.shape, self.n, self.n)
+
+    def adjacency(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
+        """A(t), for one time or an array of them."""
+        return jnp.where(jnp.eye(self.n, dtype=bool), 0.0, 0.0 - self.laplacian(t))
+
+    def snapshots(self, count: int = 64) -> tuple[Float[Array, "k n n"], Float[Array, " k"]]:
+        """`(adjacencies, durations)` over one period.
+
+        They are exact for a piecewise-constant network. A smooth one is sampled at the middles of
+        `count` equal segments. A static one has one snapshot, of duration 1.
+        """
+        if not self._is_periodic():
+            raise ValueError("This network never repeats; sample it with adjacency(times).")
+        static, waveform = self._is_static(), self._waveform()
+        if not is_traced(static) and static:
+            return self.adjacency(np.zeros(1)), jnp.ones(1)
+        shares = waveform.shares() if waveform.stepped else np.ones(whole("count", count, at_least=1))
+        durations = jnp.asarray(shares * (self._cycle() / shares.sum()))
+        return self.adjacency(jnp.cumsum(durations) - durations / 2), durations
+
+    @property
+    def budget(self) -> Any:
+        """The time average of Σ Aᵢⱼ. What jaxsync builds spends n − 1 at every instant."""
+        raise NotImplementedError
+
+    @property
+    def min_weight(self) -> Any:
+        """The least weight between two nodes at any time; an absent edge counts as 0."""
+        raise NotImplementedError
+
+    @property
+    def has_negative_weights(self) -> Any:
+        """Whether any weight is ever below zero by more than rounding."""
+        return self.min_weight < -64 * epsilon() * abs(self.budget) / self.n
+
+    def normalized(self, how: str = "instant") -> "Network":
+        """Rescaled to the budget n − 1 at each "instant", or on average ("mean").
+
+        Empty snapshots stay empty.
+        """
+        return self._normalized(one_of("normalization", how, ("instant", "mean")) == "instant")
+
+    def parameters(self) -> dict[str, Any]:
+        """The single numbers that `sweep` and `replace` can set."""
+        return {} if self._is_static() or not self._is_periodic() else {"omega": 2 * np.pi / self.period}
+
+    def replace(self, **parameters: Any) -> "Network":
+        """A copy with some parameters changed."""
+        for name in parameters:
+            one_of("parameter", name, self._parameter_names())
+        return self._replace(**parameters) if parameters else self
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"<network of {self.n} nodes, traced>"
+        with jax.core.eval_context():
+            timing = "static" if self._is_static() else f"period {self.period:.6g}"
+            notes = [self._title(), timing if self._is_periodic() else "aperiodic"]
+            notes += ["has negative weights"] * bool(self.has_negative_weights)
+        return f"<network of {self.n} nodes: {', '.join(notes)}>"
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("omega",) if self._is_periodic() and self._is_static() is not True else ()
+
+    def _replace(self, **parameters: Any) -> "Network":
+        raise NotImplementedError
+
+    def _normalized(self, instant: bool) -> "Network":
+        raise NotImplementedError
+
+    def _modes(self) -> Modes | None:
+        """The distinct eigenvalue schedules, if the network commutes by construction."""
+        return None
+
+    def _noisy_operator(self, segment: Any, noise: Callable[[tuple[int, ...]], Array]) -> Operator:
+        """`_operator`, with `noise(shape)` added to the weights."""
+        self._check_dense(1)
+        operator, extra = self._operator(segment), noise((self.n, self.n))
+        return lambda phase, x: operator(phase, x) + diffuse(extra, x)
+
+    def _check_dense(self, count: int) -> None:
+        if count * self.n**2 > DENSE_ENTRIES:
+            raise ValueError(
+                f"{count:,} dense matrices of {self.n:,} nodes would take "
+                f"{count * self.n**2 * 8 / 1e9:,.0f} GB, and the limit is 4 GB. Ask for fewer "
+                "times, or export the edges with write_network(net, 'edges.csv')."
+            )
+
+
+def diffuse(adjacency: Array, x: Array) -> Array:
+    """L x for a dense adjacency matrix, whose diagonal has no effect."""
+    weights = jnp.where(jnp.eye(len(adjacency), dtype=bool), 0.0, adjacency)
+    return weights.sum(1)[:, None] * x - weights @ x
+
+
+@eqx.filter_jit
+def _laplacians(net: Network, times: Array) -> Array:
+    piece = net._schedule()
+    return jax.lax.map(lambda t: piece(t)[0](t, jnp.eye(net.n)), times)
+
+
+def cycle_of(omega: Any) -> Any:
+    """2π/ω, or 1 for the static network at ω = 0."""
+    xp = jnp if is_traced(omega) else np
+    return xp.where(omega == 0, 1.0, 2 * np.pi / xp.where(omega == 0, 1.0, omega))
+
+
+def period_of(omega: Any) -> Any:
+    """2π/ω for a network that cannot stand still."""
+    return 2 * np.pi / number("omega", omega, above=0)
+
+
+def check_network(net: Any) -> None:
+    if not isinstance(net, Network):
+        raise TypeError(
+            f"net must be a network, but got {brief(net)}. "
+            "Wrap an adjacency matrix or a graph with jaxsync.networks.static."
+        )
+
+
+def check_whole_steps(net: Network) -> Any:
+    """A map sees its network only at whole times, so the network must keep to whole steps.
+
+    Raises if it is known not to, and returns whether it does.
+    """
+    net = getattr(net, "network", net)
+    if not net._is_periodic():
+        return True
+    waveform, cycle, static = net._waveform(), net._cycle(), net._is_static()
+    xp = jnp if is_traced((waveform.shares(), cycle, static)) else np
+    shares = waveform.shares() if waveform.stepped else np.ones(1)
+    steps = shares * (cycle / shares.sum())
+    slack = max(1e-9, 8 * epsilon()) * xp.maximum(steps, 1)
+    fits = (abs(steps - xp.round(steps)) <= slack).all() & (cycle > (0.5 if waveform.stepped else 2.5))
+    if xp is np and not (fits or static):
+        what = "each segment" if waveform.stepped else "a smooth waveform's period (of 3 or more)"
+        seen = steps[np.argmax(abs(steps - np.round(steps)))]
+        raise ValueError(
+            f"A map moves in whole steps, so {what} must last a whole number of them, but this "
+            f"network's lasts {seen:.6g}. Use two_group(dwell=T) to switch every T steps, "
+            "whole durations, or omega = 2π/steps."
+        )
+    return fits | static

@@ -1,0 +1,122 @@
+"""Finds the structure in a user's weights that makes Γ cheaper or more accurate."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import is_traced
+from .commuting import TwoGroupNetwork
+from .network import Modes, Network
+from .noise import NoisyNetwork
+from .waveforms import Steps
+from .weighted import DenseNetwork, EdgeList, SparseNetwork
+
+_LARGEST_EIGENPROBLEM = 2000
+_EPSILON = np.finfo(float).eps
+
+
+def components(n: int, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each node's strongly connected component, and how many of those no other one drives.
+
+    Component 0 is one of the undriven. Only with exactly one can the network bring about synchrony.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(targets)), (targets, sources)), shape=(n, n))
+    count, labels = connected_components(graph, connection="strong")
+    driven = labels[targets][labels[targets] != labels[sources]]
+    roots = np.setdiff1d(np.arange(count), driven)
+    return (labels - roots[0]) % count, len(roots)
+
+
+def _distinct(rows: np.ndarray, resolution: float) -> np.ndarray:
+    return rows[np.unique(np.round(rows / resolution), axis=0, return_index=True)[1]]
+
+
+def _static_modes(n: int, edges: EdgeList, labels: np.ndarray) -> Modes | None:
+    """The eigenvalues, component by component, unless rounding moves them too far."""
+    from scipy.sparse import csr_array, diags_array
+
+    sizes = np.bincount(labels)
+    if sizes.max() > _LARGEST_EIGENPROBLEM:
+        return None
+    adjacency = csr_array((edges.weights, (edges.targets, edges.sources)), shape=(n, n))
+    degrees = adjacency.sum(1)
+    laplacian = (diags_array(degrees) - adjacency).tocsr()
+    scale = max(float(abs(laplacian).sum(1).max()), 1e-300)
+    values, blur = [degrees[(sizes[labels] == 1) & (labels > 0)]], 16 * _EPSILON * scale
+    for label in np.flatnonzero(sizes > 1):
+        block = laplacian[labels == label][:, labels == label].toarray()
+        if np.array_equal(block, block.T):
+            found = np.linalg.eigvalsh(block)
+        else:
+            found = np.linalg.eigvals(block)
+            noise = np.random.default_rng(0).normal(size=block.shape)
+            moved = np.linalg.eigvals(block + 4 * _EPSILON * scale * noise)
+            blur = max(blur, 2 * np.abs(found[:, None] - moved).min(1).max())
+        values.append(np.delete(found, np.argmin(np.abs(found))) if label == 0 else found)
+    if blur > 1e-11 * scale:
+        return None
+    spectrum = np.concatenate(values)
+    real, imaginary = _distinct(np.stack([spectrum.real, np.abs(spectrum.imag)], 1), 4 * blur).T
+    imaginary = imaginary if imaginary.max() > blur else None
+    return Modes(real, imaginary=imaginary, blur=np.asarray(5 * blur))
+
+
+def _shared_modes(net: DenseNetwork) -> Modes | None:
+    """The eigenvalue schedules of symmetric snapshots, if they all commute."""
+    stack = np.asarray(net.waveform.outline())
+    if len(stack) * net.n**3 > 1e9 or not np.array_equal(stack, stack.transpose(0, 2, 1)):
+        return None
+    laplacians = stack.sum(2)[:, :, None] * np.eye(net.n) - stack
+    blur = 8 * net.n * _EPSILON * max(float(np.abs(laplacians).max()), 1e-300)
+    mixture = np.tensordot(np.random.default_rng(0).uniform(1, 2, len(stack)), laplacians, 1)
+    # Lifting the synchronous mode above the rest makes it the last eigenvector.
+    basis = np.linalg.eigh(mixture + (2 * np.abs(mixture).sum(1).max() + 1) / net.n)[1][:, :-1]
+    turned = basis.T @ laplacians @ basis
+    if np.abs(turned * (1 - np.eye(net.n - 1))).max() > 8 * blur:
+        return None
+    schedules = _distinct(np.diagonal(turned, axis1=1, axis2=2).T, 4 * blur).T
+    count, waveform = schedules.shape[1], Steps(schedules, net.waveform.shares())
+    return Modes(np.zeros(count), np.ones(count), waveform, net.cycle, blur=np.asarray(12 * blur))
+
+
+def simplified(net: Network) -> Any:
+    """`Modes` if the network is known to commute, and otherwise a network with the same Γ."""
+    if isinstance(net, NoisyNetwork):
+        return net._with(network=_decoupled(net.network)[0])
+    if (modes := net._modes()) is not None:
+        if is_traced(modes) or np.any(modes.gain):
+            return modes
+        return Modes(np.unique(modes.offset))
+    decoupled, edges, labels = _decoupled(net)
+    if edges is None:
+        return decoupled
+    if net._is_static():
+        modes = _static_modes(net.n, edges, labels)
+    elif isinstance(net, DenseNetwork):
+        modes = _shared_modes(net)
+    return decoupled if modes is None else modes
+
+
+def mirror_symmetric(net: Network) -> bool:
+    """Whether there are two modes, and one is the other half a period later."""
+    equal = isinstance(net, TwoGroupNetwork) and 2 * net.m == net.n - 1
+    return equal and net._waveform().is_alternating()
+
+
+def _decoupled(net: Network) -> tuple[Network, EdgeList | None, Any]:
+    """The network with its components set, and its edges and their numbering where known."""
+    stepped = net._waveform().stepped
+    if isinstance(net, SparseNetwork) and not is_traced(net.weights):
+        edges = net.edges()
+    elif isinstance(net, DenseNetwork) and not net.waveform.rough:
+        if is_traced(net.waveform.outline() if stepped else net.waveform):
+            return net, None, None
+        edges = net.edges()
+    else:
+        return net, None, None
+    labels, _ = components(net.n, edges.targets, edges.sources)
+    crossing = (labels[edges.targets] != labels[edges.sources]).any()
+    return net._with(components=labels) if crossing else net, edges if stepped else None, labels

@@ -1,0 +1,246 @@
+"""Periodic signals. One cycle is a phase from 0 to 1, and values may be arrays of any shape."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced, numbers, one_of
+from ..numerics.functions import traceable
+
+_MOST_HARMONICS = 64
+
+
+class Waveform(eqx.Module):
+    """A signal made of segments, within each of which it is smooth unless it is `rough`."""
+
+    stepped: ClassVar[bool] = False  # constant on each segment
+    rough: ClassVar[bool] = False  # may jump anywhere, so it needs an adaptive solver
+
+    def shares(self) -> Any:
+        """The segments' lengths, in any unit."""
+        return np.ones(1)
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        raise NotImplementedError
+
+    def outline(self) -> Array:
+        """Values among which every linear function of the signal has (nearly) its extremes."""
+        count = 256 * self.harmonics()
+        return jax.vmap(lambda phase: self.value(0, phase))(jnp.arange(count) / count)
+
+    def harmonics(self) -> int:
+        """How many oscillations a cycle may hold."""
+        return 1
+
+    def mean(self) -> Any:
+        return self.outline().mean(0)
+
+    def is_alternating(self) -> bool:
+        """Whether half a cycle later the signal is its own negative."""
+        return False
+
+    def mapped(self, linear: Callable[[Any], Any]) -> "Waveform":
+        """The signal after a linear function has been applied to each value."""
+        return Function(jax.tree_util.Partial(_compose, jax.tree_util.Partial(linear), self))
+
+
+def _compose(linear: Callable[[Any], Any], waveform: Waveform, phase: Array) -> Array:
+    return linear(waveform.value(0, phase))
+
+
+def _each(linear: Callable[[Any], Any], values: Any) -> Any:
+    return jax.vmap(linear)(jnp.asarray(values))
+
+
+class Steps(Waveform):
+    """`values[k]` held for a time in proportion to `durations[k]`."""
+
+    values: Array
+    durations: Array
+
+    stepped: ClassVar[bool] = True
+
+    def shares(self) -> Array:
+        return self.durations
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        return jnp.asarray(self.values)[segment]
+
+    def outline(self) -> Array:
+        return self.values
+
+    def mean(self) -> Array:
+        return jnp.tensordot(self.durations, self.values, 1) / self.durations.sum()
+
+    def mapped(self, linear: Callable[[Any], Any]) -> "Steps":
+        return Steps(_each(linear, self.values), self.durations)
+
+
+class Square(Waveform):
+    """+1 for half a cycle, then −1."""
+
+    stepped: ClassVar[bool] = True
+
+    def shares(self) -> np.ndarray:
+        return np.ones(2)
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        return 1.0 - 2 * jnp.asarray(segment, float)
+
+    def outline(self) -> Array:
+        return jnp.array([1.0, -1.0])
+
+    def is_alternating(self) -> bool:
+        return True
+
+
+class Sine(Square):
+    stepped: ClassVar[bool] = False
+
+    def shares(self) -> np.ndarray:
+        return np.ones(1)
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        return jnp.sin(2 * jnp.pi * phase)
+
+
+class Triangle(Sine):
+    """Straight lines through the sine's zeros and peaks."""
+
+    def shares(self) -> np.ndarray:
+        return np.ones(4)
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        return jnp.abs(4 * ((phase - 0.25) % 1) - 2) - 1
+
+
+class Fourier(Waveform):
+    """Σₖ cos[k] cos 2πk·phase + sin[k] sin 2πk·phase, for k from 0."""
+
+    cos: Array
+    sin: Array
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        angles = 2 * jnp.pi * phase * jnp.arange(len(self.cos), dtype=float)
+        angles = angles.reshape(-1, *[1] * (self.cos.ndim - 1))
+        return (jnp.cos(angles) * self.cos + jnp.sin(angles) * self.sin).sum(0)
+
+    def harmonics(self) -> int:
+        return max(1, len(self.cos) - 1)
+
+    def mean(self) -> Array:
+        return self.cos[0]
+
+    def mapped(self, linear: Callable[[Any], Any]) -> "Fourier":
+        return Fourier(_each(linear, self.cos), _each(linear, self.sin))
+
+
+class Function(Waveform):
+    """Any function of the phase."""
+
+    function: Callable[[Array], Array]
+
+    rough: ClassVar[bool] = True
+
+    def value(self, segment: Any, phase: Any) -> Array:
+        return jnp.asarray(self.function(jnp.asarray(phase).astype(float)), float)
+
+    def mean(self) -> Any:
+        if is_traced(self):
+            raise TypeError("The mean of a function of time needs known values, not traced ones.")
+        from scipy.integrate import quad_vec
+
+        value = jax.jit(lambda phase: self.value(0, phase))
+        with jax.core.eval_context():
+            points = np.arange(1, 32) / 32
+            return quad_vec(lambda s: np.asarray(value(s)), 0, 1, epsrel=1e-11, points=points)[0]
+
+
+def as_series(waveform: Function) -> Waveform:
+    """A periodic function as a short Fourier series if one matches it to rounding, else itself."""
+    size = jax.eval_shape(waveform.value, 0, 0.0).size
+    count = min(8192, 2**23 // size)
+    if is_traced(waveform) or count < 4 * _MOST_HARMONICS:
+        return waveform
+    with jax.core.eval_context():
+        sample = jax.vmap(lambda phase: waveform.value(0, phase))
+        values = numbers("the function's values", sample(np.arange(count) / count))
+        spectrum = np.fft.rfft(values, axis=0)[: _MOST_HARMONICS + 1] * (2 / count)
+        spectrum[0] /= 2
+        floor = 2e-15 * np.abs(values).max()
+        needed = np.abs(spectrum).reshape(len(spectrum), -1).max(1) > floor
+        spectrum = spectrum[: 1 + np.flatnonzero(needed).max(initial=0)]
+        series = Fourier(spectrum.real.copy(), -spectrum.imag)
+        phases = np.append(np.arange(count), np.arange(count) + 0.381966) / count
+        waves = np.exp(2j * np.pi * np.outer(phases, np.arange(len(spectrum))))
+        mismatch = np.abs(np.tensordot(waves, spectrum, 1).real - np.asarray(sample(phases))).max()
+    return series if mismatch <= 50 * floor else waveform
+
+
+def check_durations(durations: Any, count: int) -> Any:
+    """One duration for each of `count` segments. A single number serves them all."""
+    durations = numbers("durations", durations)
+    if durations.ndim == 0:
+        durations = durations * np.ones(count)
+    if durations.shape != (count,):
+        raise ValueError(
+            f"durations must hold one number for each of the {count} segments, "
+            f"but has shape {durations.shape}."
+        )
+    if not is_traced(durations) and (durations.min() < 0 or durations.sum() == 0):
+        raise ValueError(
+            f"durations must not be negative, nor all zero, but the least is {durations.min():g}."
+        )
+    return durations
+
+
+def samples(values: Any, durations: Any = 1.0) -> Steps:
+    """A waveform that holds each value in turn, for a share of the period set by `durations`.
+
+    >>> net = js.networks.two_group(waveform=js.networks.samples([1, -0.5], durations=[1, 2]))
+    >>> len(net.snapshots()[0])
+    2
+    """
+    values = numbers("waveform", values)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"A waveform's samples must form a list, but have shape {values.shape}.")
+    return Steps(values, check_durations(durations, len(values)))
+
+
+def fourier(sin: Any = (), cos: Any = (), mean: Any = 0.0) -> Fourier:
+    """The waveform mean + Σₖ sin[k−1] sin kωt + cos[k−1] cos kωt, for k from 1.
+
+    >>> net = js.networks.two_group(waveform=js.networks.fourier(sin=[1, 0, 1 / 3]))
+    """
+    sin, cos, mean = numbers("sin", sin), numbers("cos", cos), numbers("mean", mean)
+    if sin.ndim != 1 or cos.ndim != 1 or mean.ndim:
+        raise ValueError("sin and cos must be lists of coefficients, and mean must be one number.")
+    count, xp = max(len(sin), len(cos)), jnp if is_traced((sin, cos, mean)) else np
+    return Fourier(
+        xp.concatenate([mean[None], cos, np.zeros(count - len(cos))]),
+        xp.concatenate([np.zeros(1), sin, np.zeros(count - len(sin))]),
+    )
+
+
+NAMED: dict[str, type[Waveform]] = {"sine": Sine, "square": Square, "triangle": Triangle}
+
+
+def _of_angle(function: Callable[[Array], Array], phase: Array) -> Array:
+    return jnp.reshape(function(2 * jnp.pi * (phase % 1)), ())
+
+
+def as_waveform(waveform: Any) -> Waveform:
+    """A name, samples, a function of the angle ωt, or a waveform, as a waveform."""
+    if isinstance(waveform, Waveform):
+        return waveform
+    if isinstance(waveform, str):
+        return NAMED[one_of("waveform", waveform, NAMED)]()
+    if callable(waveform):
+        function = traceable("waveform(angle)", waveform, (jnp.zeros(()),), shape=())
+        return as_series(Function(jax.tree_util.Partial(_of_angle, function)))
+    return samples(waveform)

@@ -1,0 +1,1 @@
+"""Linear algebra, integrators and statistics. Nothing here knows about oscillators."""

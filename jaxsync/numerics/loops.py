@@ -1,0 +1,125 @@
+"""Loops of unknown length that run fast on a CPU and can be differentiated."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+State = TypeVar("State")
+
+# Primitives that XLA can emit inline, with or without `vmap`. Anything else (scatter, sort,
+# LAPACK, matrix products) needs its runtime, and keeps a loop from becoming one kernel.
+_INLINE = frozenset(
+    """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
+    expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max
+    min mul ne neg not one_minus_square optimization_barrier or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack unvmap_any unvmap_max while xla_metadata_value xor""".split()  # noqa: SIM905
+)
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
+
+
+def one_kernel(function: Callable[[State], State], state: State) -> State:
+    """`function(state)`, compiled as a single CPU kernel. Not for reverse-mode derivatives.
+
+    XLA's CPU runtime launches each operation of a loop body separately, which costs several times
+    the arithmetic when the arrays are small. Later versions merge such loops by themselves, but
+    jax 0.10 merges only the tiniest, so there we set the attribute that marks them. Other back
+    ends ignore it.
+    """
+    if jax.__version_info__[:2] != (0, 10):
+        return function(state)
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(state)
+    inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(state))]
+
+    def call(*inputs: Any) -> Any:
+        count = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+
+    if not _INLINE.issuperset(_primitives(closed.jaxpr)):
+        return jax.tree.unflatten(jax.tree.structure(shape), call(*inputs))
+    # XLA aborts on such a kernel if it has optimised a parameter away, so each one is also
+    # returned, and the barriers keep JAX from pruning it.
+    both = jax.jit(lambda *inputs: lax.optimization_barrier((call(*inputs), inputs)))(*inputs)
+    both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(shape), lax.optimization_barrier(both)[0])
+
+
+def loop(
+    condition: Callable[[State], Any],
+    body: Callable[[State], State],
+    state: State,
+    *,
+    reverse: bool = False,
+) -> State:
+    """A while loop. With `reverse`, it keeps checkpoints so that `jax.grad` can pass through."""
+    if reverse:
+        return eqxi.while_loop(condition, body, state, kind="checkpointed", checkpoints=64)
+    return lax.while_loop(condition, body, state)
+
+
+def repeat(
+    count: Any, body: Callable[[Any, State], State], state: State, *, reverse: bool = False
+) -> State:
+    """`state = body(i, state)` for i below `count`, which may be traced."""
+    return loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, body(carry[0], carry[1])),
+        (jnp.zeros((), int), state),
+        reverse=reverse,
+    )[1]
+
+
+def select(condition: Any, if_true: State, if_false: State) -> State:
+    """`jnp.where` over two trees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def with_gradient(
+    compute: Callable[[Any], tuple[Any, Any]],
+    jacobian: Callable[[Any, Any], Any],
+    inputs: Any,
+) -> tuple[Any, Any]:
+    """`compute(inputs)`, a pair `(value, extra)`, with the derivative of `value` supplied.
+
+    An adaptive method spends most of its effort finding a discretisation, which has no useful
+    derivative. `jacobian(moving, (rest, extra))` is called only under differentiation, with the
+    inputs split into those that are perturbed and the rest, and returns a tree like `moving`.
+    The rule is linear in the tangents, so it serves forward and reverse mode alike.
+    """
+    call = eqx.filter_custom_jvp(compute)
+
+    @call.def_jvp
+    def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        value, extra = call(primals[0])
+        perturbed = jax.tree.map(eqx.is_inexact_array, tangents[0], is_leaf=lambda t: t is None)
+        moving, rest = eqx.partition(primals[0], perturbed, is_leaf=lambda p: p is None)
+        slopes = jacobian(moving, (rest, lax.stop_gradient(extra)))
+        steps = [t for t in jax.tree.leaves(tangents[0]) if eqx.is_inexact_array(t)]
+        change = jnp.zeros_like(value)
+        for slope, step in zip(jax.tree.leaves(slopes), steps, strict=True):
+            change += jnp.tensordot(slope, step, step.ndim)
+        # A failed value must not pass for a flat one.
+        change *= jnp.where(jnp.isnan(value), jnp.nan, 1)
+        return (value, extra), (change, jax.tree.map(lambda _: None, extra))
+
+    return call(inputs)
+
+
+def through(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """The `jacobian` for `with_gradient` that differentiates `function(inputs, extra)`."""
+    return jax.jacrev(lambda moving, fixed: function(eqx.combine(moving, fixed[0]), fixed[1]))

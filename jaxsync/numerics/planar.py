@@ -1,0 +1,106 @@
+"""2×2 matrices held as separate entries, so that under `vmap` the batch is the vector axis."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Planar(NamedTuple):
+    """The matrix [[a, b], [c, d]]."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "Planar":
+        return Planar(matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1])
+
+    def __matmul__(self, other: "Planar") -> "Planar":
+        a, b, c, d = self
+        e, f, g, h = other
+        return Planar(a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
+
+    def dense(self) -> Array:
+        return jnp.array([[self.a, self.b], [self.c, self.d]])
+
+    def split(self) -> tuple[Array, "Traceless"]:
+        """Half the trace, and the rest."""
+        return (self.a + self.d) / 2, Traceless((self.a - self.d) / 2, self.b, self.c)
+
+
+class Traceless(NamedTuple):
+    """The matrix [[p, b], [c, −p]]. Its square is a multiple of the identity."""
+
+    p: Array
+    b: Array
+    c: Array
+
+    def dot(self, other: "Traceless") -> Array:
+        """Half the trace of the product."""
+        return self.p * other.p + (self.b * other.c + self.c * other.b) / 2
+
+    def square(self) -> Array:
+        """The square of either eigenvalue."""
+        return self.p * self.p + self.b * self.c
+
+    def commutator(self, other: "Traceless") -> "Traceless":
+        (p, b, c), (q, e, f) = self, other
+        return Traceless(b * f - c * e, 2 * (p * e - b * q), 2 * (c * q - p * f))
+
+    def combined(self, even: Array, odd: Array) -> Planar:
+        """even·I + odd·self."""
+        return Planar(even + odd * self.p, odd * self.b, odd * self.c, even - odd * self.p)
+
+
+def combination(*terms: tuple[Any, Traceless]) -> Traceless:
+    """The sum of coefficient × matrix."""
+    return Traceless(*(sum(k * matrix[i] for k, matrix in terms) for i in range(3)))
+
+
+def cosh_sinhc(z: Array, terms: int = 9) -> tuple[Array, Array]:
+    """cosh √z and sinh √z / √z by their series, which nine terms make exact for |z| ≤ 1."""
+
+    def series(offset: int) -> Array:
+        total: Any = 1 / math.factorial(2 * terms - 2 + offset)
+        for k in reversed(range(terms - 1)):
+            total = total * z + 1 / math.factorial(2 * k + offset)
+        return total
+
+    return series(0), series(1)
+
+
+def exponential(matrix: Traceless) -> tuple[Planar, Array]:
+    """`(E, log)` with exp(matrix) = E·exp(log), in closed form and for any norm."""
+    z = matrix.square()
+    small, real = jnp.abs(z) <= 1, z > 1
+    root = jnp.sqrt(jnp.where(small, 1, jnp.abs(z)))
+    decay = jnp.exp(-2 * root)
+    even, odd = cosh_sinhc(jnp.where(small, z, 0))
+    even = jnp.where(small, even, jnp.where(real, (1 + decay) / 2, jnp.cos(root)))
+    odd = jnp.where(small, odd, jnp.where(real, (1 - decay) / 2, jnp.sin(root)) / root)
+    return matrix.combined(*lax.optimization_barrier((even, odd))), jnp.where(real, root, 0)
+
+
+def log_radius(matrix: Planar, log: Array, error: Any = 0.0) -> tuple[Array, Array]:
+    """The log of the spectral radius of matrix·exp(log), whose determinant must be 1, and how far
+    an `error` in each entry of `matrix` can move it.
+
+    Where the eigenvalues meet, the bound grows from first order in `error` to its square root.
+    """
+    mean, rest = matrix.split()
+    mean, z = jnp.abs(mean), rest.square()
+    blur = error * (2 * jnp.abs(rest.p) + jnp.abs(rest.b) + jnp.abs(rest.c) + 2 * error)
+    # Complex eigenvalues lie on the unit circle, which has this radius on the scale of `matrix`.
+    unit = jnp.sqrt(jnp.maximum(lax.stop_gradient(mean * mean - z), 0))
+
+    def radius(mean: Array, z: Array) -> Array:
+        return jnp.where(z > 0, jnp.maximum(mean + jnp.sqrt(jnp.where(z > 0, z, 1)), unit), unit)
+
+    size = radius(mean, z)
+    most, least = radius(mean + error, z + blur), radius(mean - error, z - blur)
+    growth = jnp.where(z > 0, jnp.maximum(log + jnp.log(size), 0), 0)
+    return growth, jnp.maximum(most - size, size - least) / least

@@ -1,0 +1,1 @@
+"""Γ, the master stability function, thresholds and bounds."""

@@ -1,0 +1,206 @@
+"""Lyapunov exponents as long-time averages, run until their standard error meets a tolerance.
+
+Time is cut into ever longer rounds of equal bins. Only the latest round counts; all before it is
+transient, for the orbit and the tangent vectors alike.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..models.model import Model
+from ..models.orbit import probe
+from ..numerics.loops import loop, one_kernel, select, with_gradient
+from ..numerics.matrices import epsilon
+from ..numerics.statistics import BINS, running_mean, standard_error
+from .estimate import Code, Estimate, History, Options, graded, worst
+from .tangent import VANISHED, Run, Tangents
+
+_STEPS_PER_ANCHOR = 12
+_ANCHORS_PER_BIN = 16
+_MAP_STEPS_PER_BIN = 64
+
+
+class Job(NamedTuple):
+    """`tol` is the default tolerance, which applies relative to exponents larger than 1.
+
+    `period`, if positive, is that of any regular variation, and `pace`, if given, is a time step
+    to use in place of the orbit's own.
+    """
+
+    model: Model
+    net: Any
+    sigma: Any
+    options: Options
+    tol: float
+    period: Any = 0.0
+    pace: Any = None
+
+
+class _Window(NamedTuple):
+    start: Run
+    width: Array
+    rates: Array
+    error: Array
+
+
+def _rates(
+    tangents: Tangents, run: Run, width: Array, limit: Any, reverse: bool = False, follow: bool = False
+) -> tuple[Run, Array]:
+    """The growth rates between the averages of the log-norm over consecutive bins."""
+    stride = tangents.stepper(reverse, follow)
+
+    def one_bin(run: Run, end: Array) -> tuple[Run, tuple[Array, Array]]:
+        def advance(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+            run, level, area = carry
+            after, growth = stride(run, end)
+            return after, level + growth, area + (level + growth / 2) * (after.at.t - run.at.t)
+
+        def going(carry: tuple[Run, Array, Array]) -> Array:
+            run = carry[0]
+            return (run.at.t < end) & (run.at.steps < limit) & tangents.is_alive(run)
+
+        def fill(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+            return loop(going, advance, carry, reverse=reverse)
+
+        start = run, jnp.zeros(tangents.count), jnp.zeros(tangents.count)
+        run, level, area = fill(start) if reverse else one_kernel(fill, start)
+        return run, (level, area / width)
+
+    ends = run.at.t + width * jnp.arange(1.0, BINS + 2)
+    run, (levels, means) = lax.scan(jax.checkpoint(one_bin) if reverse else one_bin, run, ends)
+    rates = (levels[:-1] - means[:-1] + means[1:]) / width
+    return run, jnp.where(run.at.t >= ends[-1], rates, jnp.nan)
+
+
+def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
+    """The tangent system, its initial state, and the width of the shortest useful bin."""
+    model, options = job.model, job.options
+    keys = jax.random.split(jax.random.key(options.seed), 3)
+    x = model._start() * (1 - 1e-9 * jax.random.uniform(keys[0], (model.dimension,)))
+    rtol = jnp.clip(options.tolerance(job.tol) / 500, max(1e-12, 64 * epsilon()), 1e-5)
+    if model.discrete:
+        spacing, width = jnp.ones(()), jnp.asarray(float(_MAP_STEPS_PER_BIN))
+    else:
+        pace = job.pace
+        if pace is None:
+            times = probe(model, 0.0, x, options.solver, rtol)[0]
+            pace = (times[-1] - times[len(times) // 2]) / (len(times) // 2)
+            pace = jnp.where((pace > 0) & (pace < 1e6), pace, 0.1)
+        # Each seed spaces its anchors differently, and so has its own orbit even from x0 = 0.
+        spacing = _STEPS_PER_ANCHOR * pace * jax.random.uniform(keys[1], minval=0.95, maxval=1.05)
+        width = _ANCHORS_PER_BIN * spacing
+    tangents = Tangents(model, job.net, job.sigma, options.solver, rtol, spacing)
+    return tangents, tangents.start(x, keys[2]), width
+
+
+def _value(rates: Array, job: Job) -> Array:
+    value = running_mean(rates)[-1]
+    vanished = job.model.discrete & (value < 0.999 * jnp.log(VANISHED))
+    return jnp.where(vanished, -jnp.inf, value)
+
+
+def _tolerance(job: Job, value: Array) -> Array:
+    return job.options.tolerance(job.tol * jnp.maximum(1, jnp.abs(value)))
+
+
+def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, Array]]:
+    tangents, run, shortest = _prepare(job)
+    options, discrete = job.options, job.model.discrete
+    size = job.model.dimension * tangents.columns
+    limit = options.limit(max(50_000, min(2e8 if discrete else 2e7, 3e9 // size)))
+
+    def aligned(width: Array) -> Array:
+        """Whole periods to a bin, so that a periodic variation cancels exactly."""
+        whole = (job.period > 0) & (width >= job.period)
+        width = jnp.where(whole, jnp.floor(width / job.period) * job.period, width)
+        return jnp.maximum(jnp.round(width), 1) if discrete else width
+
+    if options.duration is not None:
+        shortest = options.duration / (BINS + 1)
+    first = shortest if options.duration is not None else jnp.maximum(shortest, job.period)
+
+    def one_round(carry: Any) -> Any:
+        index, run, width, last, _ = carry
+        after, rates = _rates(tangents, run, width, limit)
+        steps, value = after.at.steps - run.at.steps, _value(rates, job)
+        error, before = standard_error(rates), _value(last.rates, job)
+        jump = jnp.abs(value - before)
+        error = jnp.where((index > 1) & (jump > 4 * jnp.hypot(error, last.error)), jump, error)
+        span = width * (BINS + 1)
+        # The integrator's share: a kept step is in fact several times better than its estimate.
+        error += (4 * epsilon() if discrete else tangents.rtol / 10) * steps / span
+        if tangents.count == 1 and tangents.columns > 2:
+            # A whole network can hide a slightly faster mode for about this long.
+            error = jnp.hypot(error, 0.5 / span)
+        error = jnp.where(value == -jnp.inf, 0.0, error)
+        finished = jnp.isfinite(rates).all()
+        top, spread = worst(value, error) if only_worst else (value, error)
+        shortfall = (spread / _tolerance(job, top)).max()
+        factor = jnp.clip(2 ** (jnp.ceil(2 * jnp.log2(1.2 * shortfall**2)) / 2), 2, 8)
+        affordable = width * 0.8 * (limit - after.at.steps) / steps
+        wanted = jnp.where(index == 0, first, factor * width)
+        more = (shortfall > 1) & (affordable > 1.5 * width) & (options.duration is None)
+        last = select(finished & (index > 0), _Window(run, width, rates, error), last)
+        return index + 1, after, aligned(jnp.minimum(wanted, affordable)), last, finished & (more | (index == 0))
+
+    nothing = jnp.full((BINS, tangents.count), jnp.nan)
+    warm_up = jnp.ceil(shortest / 4) if discrete else shortest / 4
+    start = 0, run, warm_up, _Window(run, warm_up, nothing, nothing[0]), True
+    _, run, _, last, _ = loop(lambda carry: carry[-1], one_round, start)
+    failure = jnp.where(jnp.isnan(last.rates).any(), int(Code.STEP_LIMIT), 0)
+    failure = jnp.where(tangents.is_alive(run), failure, int(Code.DIVERGED))
+    # A window that holds no whole period has not seen all of the network.
+    error = jnp.where(last.width * BINS < job.period, jnp.inf, last.error)
+    value = _value(last.rates, job)
+    value, error = worst(value, error) if only_worst else (value, error)
+    return value, (last, error, failure)
+
+
+def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
+    """The derivative over the final window. With respect to the parameters of a chaotic node it
+    would be that of one orbit, which grows without bound, so it is NaN."""
+    rest, (window, _, _) = fixed
+    job = eqx.combine(lax.stop_gradient(moving), rest)
+    tangents = _prepare(job)[0]
+
+    def value(part: Job, follow: bool) -> Array:
+        current = eqx.combine(part, job)
+        system = Tangents(current.model, current.net, current.sigma, *_settings(tangents))
+        rates = _rates(system, window.start, window.width, jnp.inf, True, follow)[1]
+        return _value(rates, job).max() if only_worst else _value(rates, job)
+
+    blank = jax.tree.map(lambda _: None, moving)
+    slopes = moving._replace(model=blank.model)
+    if jax.tree.leaves(slopes):
+        slopes = jax.jacrev(lambda part: value(part, False))(slopes)
+    if not jax.tree.leaves(moving.model):
+        return slopes
+    own = jax.jacrev(lambda part: value(part, True))(blank._replace(model=moving.model)).model
+    top, (_, error, _) = _converge(job._replace(net=None), True)
+    chaotic = ~(top <= 4 * error + 1e-6)
+    return slopes._replace(model=jax.tree.map(lambda s: jnp.where(chaotic, jnp.nan, s), own))
+
+
+def _settings(tangents: Tangents) -> tuple[Any, Array, Array]:
+    return tangents.solver, tangents.rtol, tangents.spacing
+
+
+def average(job: Job, only_worst: bool) -> Estimate:
+    """The exponent of each mode, or with `only_worst` the largest."""
+    job = job._replace(period=lax.stop_gradient(job.period), pace=lax.stop_gradient(job.pace))
+    value, (window, error, failure) = with_gradient(
+        lambda job: _converge(job, only_worst),
+        lambda moving, fixed: _jacobian(moving, fixed, only_worst),
+        job,
+    )
+    running = running_mean(window.rates).T
+    if only_worst:
+        running = running[jnp.argmax(running[:, -1])]
+    times = window.start.at.t + window.width * jnp.arange(2.0, BINS + 2)
+    history = History(jnp.broadcast_to(times, running.shape), running)
+    estimate = graded(value, error, _tolerance(job, value), failure)
+    return Estimate(estimate.value, estimate.error, estimate.code, "", history, True)

@@ -1,0 +1,153 @@
+"""A computed number together with its error, its status and its method."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import is_traced, number, seed_of, whole
+from .._display import Rows, Tabular, with_error
+from ..numerics.march import check_solver
+
+
+class Code(enum.IntEnum):
+    """Why an estimate is, or is not, `ok`. The numbers are stored in files."""
+
+    CONVERGED = 0
+    TOLERANCE_NOT_MET = 1
+    STEP_LIMIT = 2
+    DIVERGED = 3
+    NOT_FINITE = 4
+    INVALID_NETWORK = 5
+    NONE_STABLE = 6
+
+
+REASONS = {
+    Code.CONVERGED: "converged",
+    Code.TOLERANCE_NOT_MET: "the tolerance was not met",
+    Code.STEP_LIMIT: "too many steps; raise max_steps, or pass an implicit solver if it is stiff",
+    Code.DIVERGED: "the orbit diverges",
+    Code.NOT_FINITE: "the computation met a number that is not finite",
+    Code.INVALID_NETWORK: "the network's timing is invalid (negative, or not whole steps for a map)",
+    Code.NONE_STABLE: "no stable coupling was found in the range searched",
+}
+
+
+class Options(eqx.Module):
+    """The keywords that every analysis takes; `exponent` describes them."""
+
+    tol: Any
+    solver: Any
+    seed: Any
+    duration: Any
+    max_steps: Any
+
+    def __init__(
+        self,
+        tol: Any = None,
+        solver: Any = None,
+        seed: Any = 0,
+        duration: Any = None,
+        max_steps: Any = None,
+    ) -> None:
+        check_solver(solver)
+        self.solver, self.seed = solver, seed_of(seed)
+        self.tol = None if tol is None else number("tol", tol, above=0)
+        self.duration = None if duration is None else number("duration", duration, above=0)
+        limit = None if max_steps is None else whole("max_steps", max_steps, at_least=1)
+        self.max_steps = None if limit is None else np.asarray(float(limit))
+
+    def tolerance(self, default: Any = 1e-8) -> Any:
+        return default if self.tol is None else self.tol
+
+    def limit(self, default: Any) -> Any:
+        return default if self.max_steps is None else self.max_steps
+
+
+class History(NamedTuple):
+    """The running estimate over the averaging window. Time is the last axis."""
+
+    time: Array
+    value: Array
+
+
+class Estimate(Tabular, eqx.Module):
+    """A number, or an array of them, that says how far it can be trusted.
+
+    Attributes:
+        value: the number; NaN where the computation failed.
+        error: a bound on its error, or one standard error if it is `statistical`.
+        ok: whether the tolerance was met.
+        status: in words: "stable", "unstable" or "undecided", and the reason if it is not `ok`.
+        method: in words.
+        history: for a statistical estimate, its `time` and running `value`; otherwise None.
+    """
+
+    value: Array
+    error: Array
+    code: Array
+    method: str = eqx.field(static=True, default="")
+    history: History | None = None
+    statistical: bool = eqx.field(static=True, default=False)
+    name: str = eqx.field(static=True, default="gamma")
+
+    @property
+    def ok(self) -> Array:
+        return self.code == int(Code.CONVERGED)
+
+    @property
+    def status(self) -> Any:
+        value, error, code = np.asarray(self.value), np.asarray(self.error), np.asarray(self.code)
+        signs = np.where(value < 0, 0, 1)
+        signs = np.where(np.abs(value) <= error * (2 if self.statistical else 1), 2, signs)
+        verdicts = ["stable", "unstable", "undecided"] if self.name != "sigma" else ["found"] * 3
+        words = [
+            [
+                verdict if c == Code.CONVERGED else f"{verdict} ({REASONS[c]})"
+                for verdict in [*verdicts, "none" if c == Code.NONE_STABLE else "failed"]
+            ]
+            for c in Code
+        ]
+        return np.array(words, object)[code, np.where(np.isnan(value), 3, signs)]
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.value, dtype)
+
+    def __repr__(self) -> str:
+        return "Estimate(traced)" if is_traced(self) else Tabular.__repr__(self)
+
+    def _table(self) -> tuple[str, Rows]:
+        value, error, status = np.ravel(self.value), np.ravel(self.error), np.ravel(self.status)
+        if np.ndim(self.value) == 0:
+            rows = [("status", status[0]), ("method", self.method)]
+            return f"{self.name} = {with_error(value[0], error[0])}", rows
+        shown = range(len(value)) if len(value) <= 8 else [0, 1, 2, None, -3, -2, -1]
+        rows = [("…", "") if i is None else (with_error(value[i], error[i]), status[i]) for i in shown]
+        met = f"{int(np.sum(self.ok))} of {len(value)} ok"
+        return f"{self.name}, shape {np.shape(self.value)}, {met}: {self.method}", rows
+
+
+def graded(value: Array, error: Array, tol: Any, failure: Any = 0) -> Estimate:
+    """The estimate for a value and its error. A non-zero `failure` is a `Code`."""
+    code = jnp.where(error <= tol, int(Code.CONVERGED), int(Code.TOLERANCE_NOT_MET))
+    code = jnp.where(jnp.isnan(value) | (value == jnp.inf), int(Code.NOT_FINITE), code)
+    code = jnp.where(failure > 0, failure, code).astype(jnp.int8)
+    failed = code > int(Code.TOLERANCE_NOT_MET)
+    error = jnp.where(failed, jnp.nan, jnp.where(jnp.isnan(error), jnp.inf, error))
+    # A product, so that a failed value has a failed gradient too.
+    return Estimate(value * jnp.where(failed, jnp.nan, 1.0), error, code)
+
+
+def worst(value: Array, error: Array) -> tuple[Array, Array]:
+    """The largest along the last axis, with an error that allows for any other overtaking it."""
+    if value.shape[-1] == 1:
+        return value[..., 0], error[..., 0]
+    top = value.max(-1)
+    behind = jnp.where(value == top[..., None], 0.0, top[..., None] - value)
+    return top, jnp.where(behind == jnp.inf, 0.0, error - behind).max(-1)
