@@ -202,4 +202,6 @@ class Duffing(Named, Flow):
         h: Any = through_first,
         x0: Any = (0.1, 0),
     ) -> None:
-        super().__init__(_duffing, h, x0, named(damping=damping, forcing=forcing, frequency=frequency))
+        super().__init__(
+            _duffing, h, x0, named(damping=damping, forcing=forcing, frequency=frequency)
+        )

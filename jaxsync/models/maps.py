@@ -39,7 +39,9 @@ def _bernoulli(x: Array, p: Any) -> Array:
     return p["slope"] * x % 1
 
 
-_TIMELESS = {rule: lambda t, x, p, rule=rule: rule(x, p) for rule in (_logistic, _circle, _bernoulli)}
+_TIMELESS = {
+    rule: lambda t, x, p, rule=rule: rule(x, p) for rule in (_logistic, _circle, _bernoulli)
+}
 
 
 class _SelfCoupled(Named, Map):

@@ -52,7 +52,9 @@ class Model(eqx.Module):
     def __init__(self, f: Callable[..., Any], h: Any, x0: Any, args: Any = None) -> None:
         self.x0 = numbers("x0", x0)
         if self.x0.ndim > 1 or self.x0.size == 0:
-            raise ValueError(f"x0 must be one node's state, a vector, but has shape {self.x0.shape}.")
+            raise ValueError(
+                f"x0 must be one node's state, a vector, but has shape {self.x0.shape}."
+            )
         self.args = args = jax.tree.map(_leaf, args)
         shape, d = self.x0.shape, self.x0.size
         state = jnp.zeros(shape)

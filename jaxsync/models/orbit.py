@@ -64,7 +64,14 @@ def probe(model: Model, t: Any, x: Array, solver: Any, rtol: Any) -> tuple[Array
             at = at._replace(t=at.t + 1, y=y)
         else:
             at = march(
-                field, at, jnp.inf, solver=solver, rtol=rtol, measure=pair_error, longest=1e9, steps=1
+                field,
+                at,
+                jnp.inf,
+                solver=solver,
+                rtol=rtol,
+                measure=pair_error,
+                longest=1e9,
+                steps=1,
             )
         x, v = at.y
         size = jnp.maximum(jnp.abs(v).max(), 1e-30)
@@ -107,7 +114,10 @@ def around(
 
     def run(carry: tuple[Position, Array]) -> tuple[Position, Array]:
         return loop(
-            lambda c: (c[0].t < period) & (c[0].steps < _CYCLE_STEPS), stride, carry, reverse=reverse
+            lambda c: (c[0].t < period) & (c[0].steps < _CYCLE_STEPS),
+            stride,
+            carry,
+            reverse=reverse,
         )
 
     start = Position.start((x, jnp.eye(x.size * len(alpha)))), jnp.zeros(())

@@ -96,7 +96,9 @@ def switching(adjacencies: Any, durations: Any) -> Network:
     durations = check_durations(durations, len(adjacencies))
     if is_traced(adjacencies):
         stack = numbers("adjacency", adjacencies)
-        return DenseNetwork(_check_square(stack.shape[1:]), Steps(stack, durations), durations.sum())
+        return DenseNetwork(
+            _check_square(stack.shape[1:]), Steps(stack, durations), durations.sum()
+        )
     if isinstance(adjacencies, jax.Array):
         adjacencies = np.asarray(adjacencies)
     labels = list(dict.fromkeys(node for graph in filter(_is_graph, adjacencies) for node in graph))
@@ -105,7 +107,9 @@ def switching(adjacencies: Any, durations: Any) -> Network:
     index = {label: i for i, label in enumerate(labels)}
     sizes, *columns = zip(*(_entries(adjacency, index) for adjacency in adjacencies), strict=True)
     if len(set(sizes)) > 1:
-        raise ValueError(f"Every snapshot must have the same nodes, but sizes are {sorted(set(sizes))}.")
+        raise ValueError(
+            f"Every snapshot must have the same nodes, but sizes are {sorted(set(sizes))}."
+        )
     snapshots = np.repeat(np.arange(len(sizes)), [len(weights) for weights in columns[2]])
     edges = EdgeList(snapshots, *map(np.concatenate, columns))
     return from_edges(sizes[0], edges, durations, labels or None)

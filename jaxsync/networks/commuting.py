@@ -216,7 +216,9 @@ def two_group(
             raise ValueError("dwell sets a square wave; for another waveform, give omega instead.")
         omega = np.pi / number("dwell", dwell, above=0)
     omega = number("omega", 1.0 if omega is None else omega, at_least=0)
-    return TwoGroupNetwork(n, m, number("activity", activity), omega, waveform, check_basis(basis, n))
+    return TwoGroupNetwork(
+        n, m, number("activity", activity), omega, waveform, check_basis(basis, n)
+    )
 
 
 class SpectralNetwork(_Commuting):
@@ -256,7 +258,9 @@ class SpectralNetwork(_Commuting):
         return Modes(offset, jnp.where(static, zeros, 1.0), self.waveform, self._cycle())
 
 
-def spectral(eigenvalues: Any, omega: Any, basis: Any = None, *, durations: Any = 1.0) -> SpectralNetwork:
+def spectral(
+    eigenvalues: Any, omega: Any, basis: Any = None, *, durations: Any = 1.0
+) -> SpectralNetwork:
     """A commuting network with any piecewise-constant schedule of eigenvalues.
 
     Args:

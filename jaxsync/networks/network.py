@@ -20,6 +20,9 @@ Operator = Callable[[Any, Array], Array]
 # t -> ((t, x) -> L(t) x, the time until which that holds)
 Schedule = Callable[[Array], tuple[Operator, Array]]
 
+# Rows of (what, value) that a reader adds to a network's summary.
+Notes = tuple[tuple[str, str], ...]
+
 DENSE_ENTRIES = 500_000_000  # the most numbers in any dense array that a user asks for: 4 GB
 
 
@@ -207,7 +210,9 @@ class Network(Timed):
         static, waveform = self._is_static(), self._waveform()
         if not is_traced(static) and static:
             return self.adjacency(np.zeros(1)), jnp.ones(1)
-        shares = waveform.shares() if waveform.stepped else np.ones(whole("count", count, at_least=1))
+        shares = (
+            waveform.shares() if waveform.stepped else np.ones(whole("count", count, at_least=1))
+        )
         durations = jnp.asarray(shares * (self._cycle() / shares.sum()))
         return self.adjacency(jnp.cumsum(durations) - durations / 2), durations
 
@@ -233,9 +238,19 @@ class Network(Timed):
         """
         return self._normalized(one_of("normalization", how, ("instant", "mean")) == "instant")
 
+    def summary(self) -> Any:
+        """A table: nodes, snapshots, the empty share, the budget spent, and connectivity."""
+        from .summary import summarize
+
+        return summarize(self)
+
     def parameters(self) -> dict[str, Any]:
         """The single numbers that `sweep` and `replace` can set."""
-        return {} if self._is_static() or not self._is_periodic() else {"omega": 2 * np.pi / self.period}
+        return (
+            {}
+            if self._is_static() or not self._is_periodic()
+            else {"omega": 2 * np.pi / self.period}
+        )
 
     def replace(self, **parameters: Any) -> "Network":
         """A copy with some parameters changed."""
@@ -327,7 +342,9 @@ def check_whole_steps(net: Network) -> Any:
     shares = waveform.shares() if waveform.stepped else np.ones(1)
     steps = shares * (cycle / shares.sum())
     slack = max(1e-9, 8 * epsilon()) * xp.maximum(steps, 1)
-    fits = (abs(steps - xp.round(steps)) <= slack).all() & (cycle > (0.5 if waveform.stepped else 2.5))
+    fits = (abs(steps - xp.round(steps)) <= slack).all() & (
+        cycle > (0.5 if waveform.stepped else 2.5)
+    )
     if xp is np and not (fits or static):
         what = "each segment" if waveform.stepped else "a smooth waveform's period (of 3 or more)"
         seen = steps[np.argmax(abs(steps - np.round(steps)))]

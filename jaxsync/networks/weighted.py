@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._checks import is_traced
-from .network import Network, Operator, period_of
+from .network import Network, Notes, Operator, period_of
 from .waveforms import Function, Steps, Waveform
 
 
@@ -77,10 +77,13 @@ class DenseNetwork(_Weighted):
     cycle: Any
     labels: tuple[Any, ...] | None = eqx.field(static=True, default=None)
     components: Any = None
+    notes: Notes = eqx.field(static=True, default=())
 
     @property
     def budget(self) -> Any:
-        return _off_diagonal(self.waveform.mean() if self._is_periodic() else self._outline().mean(0)).sum()
+        return _off_diagonal(
+            self.waveform.mean() if self._is_periodic() else self._outline().mean(0)
+        ).sum()
 
     @property
     def min_weight(self) -> Array:
@@ -163,6 +166,7 @@ class SparseNetwork(_Weighted):
     durations: Array
     labels: tuple[Any, ...] | None = eqx.field(static=True, default=None)
     components: Any = None
+    notes: Notes = eqx.field(static=True, default=())
 
     @property
     def budget(self) -> Any:
@@ -174,7 +178,9 @@ class SparseNetwork(_Weighted):
         return self.weights.min(initial=np.inf if complete else 0.0)
 
     def edges(self) -> EdgeList:
-        return EdgeList(*map(np.asarray, (self._owners(), self.targets, self.sources, self.weights)))
+        return EdgeList(
+            *map(np.asarray, (self._owners(), self.targets, self.sources, self.weights))
+        )
 
     def window(self, segment: Any) -> tuple[Array, Array, Array]:
         """One snapshot's targets, sources and weights, padded with weightless loops on node 0."""
@@ -228,7 +234,9 @@ class SparseNetwork(_Weighted):
         return apply
 
     def _replace(self, **parameters: Any) -> Network:
-        return self._with(durations=self.durations * (period_of(parameters["omega"]) / self._cycle()))
+        return self._with(
+            durations=self.durations * (period_of(parameters["omega"]) / self._cycle())
+        )
 
     def _normalized(self, instant: bool) -> Network:
         spent, magnitude = self._spent(self.weights), self._spent(abs(self.weights))

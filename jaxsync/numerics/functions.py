@@ -48,7 +48,9 @@ def traceable(
             f"it expects. It raised {type(error).__name__}: {error}"
         ) from error
     if output.dtype.kind == "c":
-        raise TypeError(f"{name} returns complex numbers; split them into real and imaginary parts.")
+        raise TypeError(
+            f"{name} returns complex numbers; split them into real and imaginary parts."
+        )
     if shape is not None and output.shape != shape and not output.size == 1 == sum(shape or (1,)):
         raise ValueError(f"{name} must return shape {shape}, but returns shape {output.shape}.")
     if isinstance(function, Partial | eqx.Module):

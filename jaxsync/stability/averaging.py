@@ -48,7 +48,12 @@ class _Window(NamedTuple):
 
 
 def _rates(
-    tangents: Tangents, run: Run, width: Array, limit: Any, reverse: bool = False, follow: bool = False
+    tangents: Tangents,
+    run: Run,
+    width: Array,
+    limit: Any,
+    reverse: bool = False,
+    follow: bool = False,
 ) -> tuple[Run, Array]:
     """The growth rates between the averages of the log-norm over consecutive bins."""
     stride = tangents.stepper(reverse, follow)
@@ -145,7 +150,13 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
         wanted = jnp.where(index == 0, first, factor * width)
         more = (shortfall > 1) & (affordable > 1.5 * width) & (options.duration is None)
         last = select(finished & (index > 0), _Window(run, width, rates, error), last)
-        return index + 1, after, aligned(jnp.minimum(wanted, affordable)), last, finished & (more | (index == 0))
+        return (
+            index + 1,
+            after,
+            aligned(jnp.minimum(wanted, affordable)),
+            last,
+            finished & (more | (index == 0)),
+        )
 
     nothing = jnp.full((BINS, tangents.count), jnp.nan)
     warm_up = jnp.ceil(shortest / 4) if discrete else shortest / 4

@@ -128,7 +128,9 @@ class Estimate(Tabular, eqx.Module):
             rows = [("status", status[0]), ("method", self.method)]
             return f"{self.name} = {with_error(value[0], error[0])}", rows
         shown = range(len(value)) if len(value) <= 8 else [0, 1, 2, None, -3, -2, -1]
-        rows = [("…", "") if i is None else (with_error(value[i], error[i]), status[i]) for i in shown]
+        rows = [
+            ("…", "") if i is None else (with_error(value[i], error[i]), status[i]) for i in shown
+        ]
         met = f"{int(np.sum(self.ok))} of {len(value)} ok"
         return f"{self.name}, shape {np.shape(self.value)}, {met}: {self.method}", rows
 

@@ -25,7 +25,12 @@ def pose(model: Model, net: Network, options: Options) -> Problem:
     check_network(net)
     valid = check_whole_steps(net) if model.discrete else True
     node = linearise(model, options)
-    return Problem(node, structure_for(node, net), options, jnp.asarray(valid) if is_traced(valid) else np.asarray(valid))
+    return Problem(
+        node,
+        structure_for(node, net),
+        options,
+        jnp.asarray(valid) if is_traced(valid) else np.asarray(valid),
+    )
 
 
 def _checked(estimate: Estimate, model: Model) -> Estimate:
@@ -113,7 +118,9 @@ def _spectrum(node: Node, options: Options) -> Estimate:
     if isinstance(node, Constant):
 
         def exponents(shake: Any) -> jax.Array:
-            values = jnp.linalg.eigvals(Scaled(node.jacobian, jnp.zeros(())).shaken(shake, 0).matrix)
+            values = jnp.linalg.eigvals(
+                Scaled(node.jacobian, jnp.zeros(())).shaken(shake, 0).matrix
+            )
             return -jnp.sort(-(jnp.log(jnp.abs(values)) if node.discrete else values.real))
 
         value, slack = exponents(0.0), 16 * epsilon() * largest(node.jacobian)

@@ -45,14 +45,19 @@ def magnus_steps(system: System, tol: Any) -> Array:
         + reach**2 * jnp.abs(direction.square())
     )
     twist, pace = reach * largest(base.commutator(direction)), 2 * jnp.pi * harmonics
-    error = 4e-6 * twist * pace * (rate + pace) ** 4 / (jnp.maximum(tol, 1e-14) * cycle)
-    accurate = jnp.exp(jnp.log(error.astype(jnp.float32)) / 6)
+    # The leading error term, with constants fitted to runs; too few steps cost only a doubling.
+    root = (
+        jnp.sqrt(5e-6 * twist * pace / (jnp.maximum(tol, 1e-14) * cycle)) * (rate + 0.6 * pace) ** 2
+    )
+    accurate = jnp.exp(jnp.log(root.astype(jnp.float32)) / 3)
     return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate / 2)
 
 
 def uses_magnus(system: System, options: Options) -> bool:
     waveform = system.net._waveform()
-    return not (system.node.discrete or waveform.stepped or waveform.rough) and options.solver is None
+    return (
+        not (system.node.discrete or waveform.stepped or waveform.rough) and options.solver is None
+    )
 
 
 def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
@@ -63,7 +68,9 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
         wanted, pieces = magnus_steps(system, tol), len(waveform.shares())
         too_long = ~(2 * wanted <= limit)
         # Under `vmap` all take the same steps, so that they share each value of the waveform.
-        first = pieces * eqxi.unvmap_max(jnp.ceil(jnp.where(too_long, 1, wanted) / pieces).astype(int))
+        first = pieces * eqxi.unvmap_max(
+            jnp.ceil(jnp.where(too_long, 1, wanted) / pieces).astype(int)
+        )
         return _Scheme(
             lambda system, level, reverse: by_magnus(system, first << level, reverse),
             1 / 16,  # halving the step leaves 1/63 of the difference; the rest is a margin
@@ -73,7 +80,9 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
         )
     if system.node.discrete or (waveform.stepped and options.solver is None):
         return _Scheme(
-            lambda system, level, reverse: by_segments(system, jnp.where(level, 0, 8 * eps), reverse),
+            lambda system, level, reverse: by_segments(
+                system, jnp.where(level, 0, 8 * eps), reverse
+            ),
             1.0,
             lambda _: 4 * eps,
             lambda level: level < 2,
@@ -84,7 +93,9 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
         return jnp.clip(coarse, 600 * eps, 1e-4) / 30.0**level
 
     return _Scheme(
-        lambda system, level, reverse: by_solver(system, options.solver, rtol(level), limit, reverse),
+        lambda system, level, reverse: by_solver(
+            system, options.solver, rtol(level), limit, reverse
+        ),
         1.0,
         lambda level: 4 * rtol(level),
         lambda level: rtol(level) > 2 * eps,
@@ -92,7 +103,9 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
     )
 
 
-def compare(product: Scaled, twin: Scaled, share: float, rounding: Any) -> tuple[Array, Array, Array]:
+def compare(
+    product: Scaled, twin: Scaled, share: float, rounding: Any
+) -> tuple[Array, Array, Array]:
     """The log of the spectral radius, its error, and the distance between the two runs."""
     gap = distance(product, twin)
     if isinstance(product.matrix, Planar):
@@ -150,7 +163,11 @@ def refine(system: System, options: Options, tol: Any) -> tuple[Array, Refined]:
         return (level < 2) | eqxi.unvmap_any(active & scheme.has_level(level))
 
     split = system.is_planar and options.solver is None and not system.net._waveform().rough
-    blank, zero, inf = Scaled.identity(system.size, split=split), jnp.zeros((), int), jnp.array(jnp.inf)
+    blank, zero, inf = (
+        Scaled.identity(system.size, split=split),
+        jnp.zeros((), int),
+        jnp.array(jnp.inf),
+    )
     start = zero, ~jnp.asarray(scheme.too_long), blank, inf, (inf, inf, zero, blank)
     growth, error, level, product = loop(unfinished, climb, start)[-1]
     value = _exponent(system, product, growth)
@@ -190,7 +207,9 @@ def cycle_exponent(cycle: Any, alpha: Array, solver: Any) -> tuple[Array, Array,
 
     def product(inputs: Any, level: Any, reverse: bool = False) -> Scaled:
         (model, points, periods), alpha = inputs
-        return around(model, points[level], periods[level], alpha, solver, tolerances[level], reverse)[1]
+        return around(
+            model, points[level], periods[level], alpha, solver, tolerances[level], reverse
+        )[1]
 
     def compute(inputs: Any) -> tuple[Array, tuple[Array, Array]]:
         periods, both = inputs[0].periods, lax.map(lambda i: product(inputs, i), jnp.arange(2))
@@ -200,6 +219,8 @@ def cycle_exponent(cycle: Any, alpha: Array, solver: Any) -> tuple[Array, Array,
         failure = jnp.where(jnp.isnan(both.log).any(), int(Code.STEP_LIMIT), 0)
         return growth / periods[1], (error / periods[1], failure)
 
-    gradient = through(lambda inputs, _: log_radius(product(inputs, 1, True)) / inputs[0].periods[1])
+    gradient = through(
+        lambda inputs, _: log_radius(product(inputs, 1, True)) / inputs[0].periods[1]
+    )
     value, (error, failure) = with_gradient(compute, gradient, (cycle, real_form))
     return value, error, failure

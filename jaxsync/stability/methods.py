@@ -231,6 +231,8 @@ def solve_msf(node: Node, alpha: Array, options: Options, shared: bool) -> Estim
     each = lax.map(block, flat.reshape(blocks, -1))
     rank = 2 if shared else 1
     return jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[rank:])[: alpha.size].reshape(alpha.shape + x.shape[rank:]),
+        lambda x: x.reshape(-1, *x.shape[rank:])[: alpha.size].reshape(
+            alpha.shape + x.shape[rank:]
+        ),
         each,
     )

@@ -45,7 +45,9 @@ class System(NamedTuple):
 
     def generator(self, laplacian: Array) -> Array:
         identity = jnp.eye(len(laplacian))
-        return jnp.kron(identity, self.node.jacobian) - self.sigma * jnp.kron(laplacian, self.node.coupling)
+        return jnp.kron(identity, self.node.jacobian) - self.sigma * jnp.kron(
+            laplacian, self.node.coupling
+        )
 
     def transverse(self) -> Callable[[Callable[[Array], Array]], Array]:
         """Turns the action of a Laplacian into the generator of the transverse system."""
@@ -147,7 +149,9 @@ def _propagator(generator: Array, duration: Array, discrete: bool) -> tuple[Scal
     return exponential(generator * duration), 1 + lax.stop_gradient(norm(generator) * duration)
 
 
-def _active_block(system: System, k: Array, duration: Array, product: Scaled) -> tuple[Scaled, Array]:
+def _active_block(
+    system: System, k: Array, duration: Array, product: Scaled
+) -> tuple[Scaled, Array]:
     """One sparse snapshot: nodes with no edge evolve alone, so only a small block is coupled."""
     node, net, _ = system
     n, d, count = net.n, node.dimension, net.active
@@ -188,7 +192,9 @@ def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
             operator = net._operator(k if stepped else 0)
             matrix = generator(lambda x: operator(k / clock.cycle, x))
             factor, roundings = (
-                _propagator(matrix, durations[k], node.discrete) if stepped else (Scaled.of(matrix), 1)
+                _propagator(matrix, durations[k], node.discrete)
+                if stepped
+                else (Scaled.of(matrix), 1)
             )
             product = Scaled(matmul(factor.matrix, product.matrix), factor.log + product.log)
         # Shaken before it is rescaled, so that any cancellation in the product shows.
@@ -202,7 +208,9 @@ def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
     return Scaled.of(basis.T @ product.matrix, product.log)
 
 
-def by_solver(system: System, solver: Any, rtol: Array, limit: Any, reverse: bool = False) -> Scaled:
+def by_solver(
+    system: System, solver: Any, rtol: Array, limit: Any, reverse: bool = False
+) -> Scaled:
     """For any flow: adaptive steps of a diffrax solver. NaN if `limit` steps are not enough."""
     net = system.net
     piece, generator, cycle = net._schedule(), system.transverse(), net._cycle()
@@ -223,7 +231,9 @@ def by_solver(system: System, solver: Any, rtol: Array, limit: Any, reverse: boo
         return at._replace(y=product.matrix), product.log
 
     def run(carry: tuple[Position, Array]) -> tuple[Position, Array]:
-        return loop(lambda c: (c[0].t < cycle) & (c[0].steps < limit), stride, carry, reverse=reverse)
+        return loop(
+            lambda c: (c[0].t < cycle) & (c[0].steps < limit), stride, carry, reverse=reverse
+        )
 
     at, log = _run(run, (Position.start(jnp.eye(system.size)), jnp.zeros(())), reverse)
     return Scaled(at.y, jnp.where(at.t < cycle, jnp.nan, log))

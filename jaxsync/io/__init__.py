@@ -1,0 +1,1 @@
+"""Files: networks in and out, and stored results."""
