@@ -209,13 +209,17 @@ def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: An
     return Orbit(Kind.CYCLE, *map(np.array, zip(*solutions, strict=True)))
 
 
+def _survey_rtol() -> np.ndarray:
+    return np.asarray(max(1e-7, 100 * epsilon()))
+
+
 def survey(model: Model, solver: Any) -> Orbit:
     """Find what the orbit from `x0` settles on. The model's values must be known, not traced."""
     t, x = np.zeros(()), np.asarray(model._start())
     autonomous = model._is_autonomous()
     if autonomous and _is_at_rest(model, x):
         return Orbit(Kind.EQUILIBRIUM, x)
-    rtol, size = np.asarray(max(1e-7, 100 * epsilon())), float(np.abs(x).max())
+    rtol, size = _survey_rtol(), float(np.abs(x).max())
     history = np.zeros(0), np.zeros((0, x.size))
     for stage in range(24):
         times, states, growth = map(np.asarray, _probe(model, t, x, solver, rtol))
@@ -239,15 +243,21 @@ def survey(model: Model, solver: Any) -> Orbit:
     return Orbit(Kind.OTHER)
 
 
-_slopes = eqx.filter_jit(lambda model, t, x: eqx.filter_vmap(model._jacobians)(t, x))
+_jacobians_at = eqx.filter_jit(lambda model, t, x: eqx.filter_vmap(model._jacobians)(t, x))
+
+
+def jacobians_along(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Df and Dh at a few thousand points of the orbit."""
+    times, states, _ = _probe(model, np.zeros(()), np.asarray(model._start()), None, _survey_rtol())
+    of_f, of_h = _jacobians_at(model, times, states)
+    return np.asarray(of_f), np.asarray(of_h)
 
 
 def coupling_ratio(model: Model) -> Any:
     """For a 1-D map whose h′ is c·f′ all along its orbit, c; otherwise None."""
     if not model.discrete or model.dimension > 1:
         return None
-    times, states, _ = _probe(model, np.zeros(()), model._start(), None, np.asarray(1.0))
-    of_f, of_h = (np.ravel(slopes) for slopes in _slopes(model, times, states))
-    ratio = of_h @ of_f / max(of_f @ of_f, 1e-300)
+    of_f, of_h = map(np.ravel, jacobians_along(model))
+    ratio = of_h @ of_f / max(of_f @ of_f, 1e-30)
     matches = np.abs(of_h - ratio * of_f).max() <= 64 * epsilon() * np.abs(of_h).max()
     return np.asarray(ratio) if matches else None

@@ -41,7 +41,8 @@ def one_kernel(function: Callable[[State], State], state: State) -> State:
     jax 0.10 merges only the tiniest, so there we set the attribute that marks them. Other back
     ends ignore it.
     """
-    if jax.__version_info__[:2] != (0, 10):
+    size = sum(jnp.size(x) for x in jax.tree.leaves(state))
+    if jax.__version_info__[:2] != (0, 10) or size > 16384:
         return function(state)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(state)
     inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(state))]

@@ -28,7 +28,7 @@ class Code(enum.IntEnum):
 REASONS = {
     Code.CONVERGED: "converged",
     Code.TOLERANCE_NOT_MET: "the tolerance was not met",
-    Code.STEP_LIMIT: "too many steps; raise max_steps, or pass an implicit solver if it is stiff",
+    Code.STEP_LIMIT: "the step limit was reached; raise max_steps, or if stiff use an implicit solver",
     Code.DIVERGED: "the orbit diverges",
     Code.NOT_FINITE: "the computation met a number that is not finite",
     Code.INVALID_NETWORK: "the network's timing is invalid (negative, or not whole steps for a map)",
@@ -103,7 +103,11 @@ class Estimate(Tabular, eqx.Module):
         value, error, code = np.asarray(self.value), np.asarray(self.error), np.asarray(self.code)
         signs = np.where(value < 0, 0, 1)
         signs = np.where(np.abs(value) <= error * (2 if self.statistical else 1), 2, signs)
-        verdicts = ["stable", "unstable", "undecided"] if self.name != "sigma" else ["found"] * 3
+        verdicts = ["stable", "unstable", "undecided"]
+        if self.name in ("sigma", "zeros"):
+            verdicts = ["found"] * 3
+        elif self.name in ("curvature", "Lyapunov exponents"):
+            verdicts = ["negative", "positive", "undecided"]
         words = [
             [
                 verdict if c == Code.CONVERGED else f"{verdict} ({REASONS[c]})"

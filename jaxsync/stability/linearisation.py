@@ -71,10 +71,9 @@ def _known_common_exponent(key: _ByValue) -> Estimate:
     return jax.device_get(_common_exponent(*key.tree))
 
 
-def orbit_of(model: Model, solver: Any = None) -> Orbit:
-    """What the orbit of a model with known values settles on. Remembered between calls."""
-    with jax.core.eval_context():
-        return _surveyed(_ByValue((model, solver)))[0]
+def is_statistical(node: Node) -> bool:
+    """Whether even the master stability function is an average along an orbit."""
+    return isinstance(node, Model) or (isinstance(node, Constant) and node.common is not None)
 
 
 def linearise(model: Model, options: Options) -> Node:

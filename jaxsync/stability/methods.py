@@ -61,6 +61,10 @@ class Problem(NamedTuple):
         return Method.MODE_TANGENTS
 
     @property
+    def is_statistical(self) -> bool:
+        return self.method in (Method.MODE_TANGENTS, Method.NETWORK_TANGENT)
+
+    @property
     def is_light(self) -> bool:
         """Whether one solution is so little work that many should run under `vmap`."""
         if self.method is Method.TRANSVERSE:
@@ -98,7 +102,7 @@ def structure_for(node: Node, net: Network) -> Any:
     return structure
 
 
-def _each_mode(function: Callable[[Modes], Any], modes: Modes, vectorize: bool = True) -> Any:
+def each_mode(function: Callable[[Modes], Any], modes: Modes, vectorize: bool = True) -> Any:
     count = len(modes.offset)
     if count == 1:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], function(modes.single(0)))
@@ -128,7 +132,7 @@ def _exact(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
     if method is Method.TRANSVERSE:
         value, error, failure = one(net)
         return graded(value, error, tol, failure)
-    value, error, failure = _each_mode(one, net, method is not Method.CYCLE)
+    value, error, failure = each_mode(one, net, method is not Method.CYCLE)
     if only_worst:
         (value, error), failure = worst(value, error), failure.max()
     return graded(value, error, tol, failure)
@@ -157,7 +161,7 @@ def _statistical(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
         offset, imaginary = jax.tree.map(lambda x: x[None], (mode.offset, mode.imaginary))
         return average(job._replace(net=Modes(offset, imaginary=imaginary)), True)
 
-    each = _each_mode(one, net, vectorize=False)
+    each = each_mode(one, net, vectorize=False)
     if not only_worst:
         return each
     top = jax.tree.map(lambda x: x[jnp.argmax(each.value)], each)
@@ -171,8 +175,7 @@ def solve(problem: Problem, sigma: Array, only_worst: bool = True) -> Estimate:
     if isinstance(net, Modes) and net.cycle is not None:
         problem = problem._replace(net=net._with(cycle=jnp.where(valid, net.cycle, 1.0)))
     sigma = jnp.where(valid, sigma, jnp.nan)  # which ends every loop at once
-    tangent = problem.method in (Method.MODE_TANGENTS, Method.NETWORK_TANGENT)
-    estimate = (_statistical if tangent else _exact)(problem, sigma, only_worst)
+    estimate = (_statistical if problem.is_statistical else _exact)(problem, sigma, only_worst)
     value, error, code = estimate.value, estimate.error, estimate.code
     history, statistical = estimate.history, estimate.statistical
     if isinstance(node, Constant) and (common := node.common) is not None:
@@ -203,7 +206,7 @@ def forecast(problem: Problem, sigma: Array) -> Array | None:
     tol = problem.options.tolerance()
     if problem.method is Method.TRANSVERSE:
         return magnus_steps(whole, tol)
-    return _each_mode(lambda mode: magnus_steps(System(node, mode, sigma), tol), problem.net).max()
+    return each_mode(lambda mode: magnus_steps(System(node, mode, sigma), tol), problem.net).max()
 
 
 @eqx.filter_jit

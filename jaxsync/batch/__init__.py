@@ -1,0 +1,1 @@
+"""Grids of parameters: chunks, devices, clusters and resuming."""

@@ -1,0 +1,148 @@
+"""Where chunks run: on this machine's devices, or on a Dask cluster."""
+
+import concurrent.futures as futures
+import functools
+import itertools
+import os
+import pickle
+import queue
+import sys
+import sysconfig
+from collections.abc import Generator, Iterable
+from typing import Any
+
+import jax
+from jax.tree_util import Partial
+
+from .._checks import brief, one_of
+from .grid import Grid
+from .kernel import Chunk
+
+Finished = Generator[tuple[int, Chunk], None, None]
+
+
+def local_devices(device: str | None) -> list[Any]:
+    """All local devices of the kind asked for, or of JAX's default kind."""
+    kind = None if device is None else one_of("device", device, ("cpu", "gpu"))
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError as error:
+        raise ValueError(
+            f"JAX finds no {kind} here. For an NVIDIA GPU, run: pip install 'jax[cuda13]'. "
+            "Otherwise choose the device 'cpu'."
+        ) from error
+
+
+def on_devices(grid: Grid, chunks: Iterable[int], devices: list[Any]) -> Finished:
+    """One thread for each device, and on a CPU at least one for each core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in itertools.islice(itertools.cycle(devices), workers):
+        idle.put(device)
+
+    def work(chunk: int) -> tuple[int, Chunk]:
+        device = idle.get()
+        try:
+            with jax.default_device(device):
+                return chunk, grid.solve(chunk)
+        finally:
+            idle.put(device)
+
+    pool, waiting = futures.ThreadPoolExecutor(workers), iter(chunks)
+    try:
+        running = {pool.submit(work, chunk) for chunk in itertools.islice(waiting, 2 * workers)}
+        while running:
+            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+            running |= {pool.submit(work, chunk) for chunk in itertools.islice(waiting, len(done))}
+            yield from (future.result() for future in done)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise ImportError(
+            "Sweeps on a cluster need Dask. Install it with: pip install 'dask[distributed]' "
+            "(or, in a clone of jaxsync, pip install '.[dask]')."
+        ) from error
+    return distributed
+
+
+def connect(address: str) -> Any:
+    """A Dask client for the scheduler at `address`."""
+    try:
+        return _distributed().Client(address, timeout=10, set_as_default=False)
+    except OSError as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, "
+            "and give the address that it prints."
+        ) from error
+
+
+def check_client(client: Any) -> None:
+    if not isinstance(client, _distributed().Client):
+        raise TypeError(f"client must be a dask.distributed.Client, but got {brief(client)}.")
+
+
+def _packed(grid: Grid) -> bytes:
+    """The grid, with the code of the user's own modules, which the workers may not have."""
+    import cloudpickle
+
+    parts = jax.tree.leaves((grid.model, grid.net), is_leaf=lambda x: isinstance(x, Partial))
+    while nested := [part for part in parts if isinstance(part, Partial)]:
+        parts = [p for p in parts if not isinstance(p, Partial)]
+        parts += [item for p in nested for item in (p.func, *p.args)]
+    names = {getattr(x, "__module__", None) for x in (*parts, grid.model, grid.model.args)}
+    installed = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+    own = [
+        module
+        for name in names - cloudpickle.list_registry_pickle_by_value()
+        if (module := sys.modules.get(name or "")) and not module.__name__.startswith("jaxsync")
+        if not (getattr(module, "__file__", None) or installed[0]).startswith(installed)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(grid)
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@functools.lru_cache(4)
+def _unpacked(payload: bytes) -> Grid:
+    """Once for each worker, so that the user's functions stay the same objects and compile once."""
+    return pickle.loads(payload)
+
+
+def _solve_remotely(payload: bytes, chunk: int, device: str | None) -> tuple[int, Chunk]:
+    with jax.default_device(local_devices(device)[0]):
+        return chunk, _unpacked(payload).solve(chunk)
+
+
+def on_cluster(grid: Grid, chunks: Iterable[int], client: Any, device: str | None) -> Finished:
+    """The grid is sent as a task and not as data, so that Dask can replace it if a worker dies."""
+    payload, waiting = client.submit(bytes, _packed(grid), pure=False), iter(chunks)
+    running: set[Any] = set()
+    finished = _distributed().as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        room = max(64, 4 * sum(client.nthreads().values())) - len(running)
+        for chunk in itertools.islice(waiting, max(room, 0)):
+            future = client.submit(_solve_remotely, payload, chunk, device, pure=False, retries=2)
+            running.add(future)
+            finished.add(future)
+
+    try:
+        top_up()
+        for future in finished:
+            result = future.result()
+            running.remove(future)
+            future.release()
+            top_up()
+            yield result
+    finally:
+        client.cancel([*running, payload])

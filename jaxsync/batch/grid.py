@@ -1,0 +1,159 @@
+"""A sweep as a list of chunks, each of which can be computed anywhere and in any order."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._checks import numbers, one_of
+from ..models.model import Model
+from ..networks.network import Network, check_whole_steps
+from ..stability.estimate import Code, Options
+from ..stability.exponents import pose
+from ..stability.linearisation import DivergenceError
+from ..stability.methods import Problem, solve_many
+from .kernel import CAPACITY, WIDTH, Chunk, solve_cells
+
+MOST_CELLS = 500_000_000  # 9 GB of results
+_SIZES = ("n", "m")
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """`outer` axes change what has to be compiled or found out about the node, so each of their
+    combinations is set up on the host. The `inner` ones run through one compiled program.
+
+    Cells are numbered with the outer axes first, and a chunk never spans two outer combinations.
+    """
+
+    model: Model
+    net: Network
+    options: Options
+    outer: dict[str, np.ndarray]
+    inner: dict[str, np.ndarray]
+    chunk_size: int
+    float64: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in (self.outer | self.inner).values())
+
+    @property
+    def _inner_size(self) -> int:
+        return math.prod(map(len, self.inner.values()))
+
+    @property
+    def chunks(self) -> int:
+        return math.prod(map(len, self.outer.values())) * -(-self._inner_size // self.chunk_size)
+
+    def cells(self, chunk: int) -> slice:
+        group, part = divmod(chunk, -(-self._inner_size // self.chunk_size))
+        start, offset = part * self.chunk_size, group * self._inner_size
+        return slice(offset + start, offset + min(start + self.chunk_size, self._inner_size))
+
+    def _columns(self, axes: dict[str, np.ndarray], start: int, stop: int) -> dict[str, np.ndarray]:
+        """The values of each axis in a run of consecutive cells."""
+        columns, stride = {}, math.prod(map(len, axes.values()))
+        for name, axis in axes.items():
+            stride //= len(axis)
+            runs = np.arange(start // stride, (stop - 1) // stride + 1)
+            column = axis.take(runs - runs // len(axis) * len(axis))
+            if stride > 1:
+                column = column.repeat(np.diff(np.clip(runs * stride, start, stop), append=stop))
+            columns[name] = column
+        return columns
+
+    def solve(self, chunk: int) -> Chunk:
+        """Γ for one chunk. Threads and other processes do not inherit the caller's precision."""
+        cells = self.cells(chunk)
+        group, start = divmod(cells.start, self._inner_size)
+        count = cells.stop - cells.start
+        fixed = {name: c[0] for name, c in self._columns(self.outer, group, group + 1).items()}
+        columns = self._columns(self.inner, start, start + count)
+        with jax.enable_x64(self.float64):
+            try:
+                model, net = with_values(self.model, self.net, fixed)
+                problem = pose(model, net, self.options)
+                if problem.is_light:
+                    return solve_cells(model, net, problem, columns)
+                rows = [{name: c[i] for name, c in columns.items()} for i in range(count)]
+                return _one_by_one(model, net, problem, rows)
+            except DivergenceError:
+                nothing = np.full(count, np.nan)
+                return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
+
+
+def _one_by_one(model: Model, net: Network, problem: Problem, rows: list[dict[str, Any]]) -> Chunk:
+    """Long computations gain little from `vmap`, under which all would wait for the slowest."""
+    estimates = []
+    for row in rows:
+        sigma = np.asarray(row.pop("sigma"))
+        own = pose(*with_values(model, net, row), problem.options) if row else problem
+        estimates.append(solve_many(own, sigma))
+    value, error, code = (np.array([getattr(e, f) for e in estimates]) for f in Chunk._fields[:3])
+    return Chunk(value, error, code, estimates[-1].method)
+
+
+def with_values(model: Model, net: Network, values: dict[str, Any]) -> tuple[Model, Network]:
+    """Set each value on whichever of the two has it."""
+    own = model.parameters() if values else {}
+    model = model.replace(**{k: v for k, v in values.items() if k in own}) if own else model
+    return model, net.replace(**{k: v for k, v in values.items() if k not in own})
+
+
+def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Each keyword as one number or a list, after trying its values on the model or the network."""
+    of_model, of_net = model.parameters(), net._parameter_names()
+    values = {}
+    for name, value in given.items():
+        one_of("parameter", name, ["sigma", *of_net, *of_model])
+        if name in of_model and name in of_net:
+            raise ValueError(f"The model and the network both have {name!r}; rename it in args.")
+        values[name] = numbers(name, value)
+        if values[name].ndim > 1 or values[name].size == 0:
+            raise ValueError(
+                f"{name} must be one number or a list of them, but has shape {values[name].shape}."
+            )
+    total = math.prod(axis.size for axis in values.values())
+    if total > MOST_CELLS:
+        raise ValueError(
+            f"This grid has {total:,} points, and the limit is {MOST_CELLS:,}. Use fewer values, "
+            "or sweep slices of one axis in turn."
+        )
+    networks = {name: np.unique(axis) for name, axis in values.items() if name in of_net}
+    every = (*_SIZES, *("omega", "dwell") * model.discrete)
+    sizes = [name for name in networks if name in _SIZES]
+    first = {name: axis[0] for name, axis in networks.items()}
+    trials = [dict(zip(sizes, c, strict=True)) for c in itertools.product(*map(networks.get, sizes))]  # type: ignore[arg-type]
+    trials += [{k: v} for k, axis in networks.items() for v in (axis if k in every else axis[-1:])]
+    for trial in trials:
+        changed = net.replace(**first | trial)
+        if model.discrete:
+            check_whole_steps(changed)
+    return {k: v.astype(int) if k in _SIZES and k in of_net else v for k, v in values.items()}
+
+
+def make_grid(model: Model, net: Network, options: Options, values: dict[str, np.ndarray]) -> Grid:
+    """Scalars become axes of length one."""
+    axes = {name: np.atleast_1d(axis) for name, axis in values.items()}
+    model, net = with_values(model, net, {k: v[0] for k, v in axes.items() if k != "sigma"})
+    axes = {name: axis for name, axis in axes.items() if values[name].ndim or name == "sigma"}
+    on_host = [*_SIZES, *(model.parameters() if model._constant_jacobians() is None else ())]
+    outer = {name: axis for name, axis in axes.items() if name in on_host}
+    inner = {name: axis for name, axis in axes.items() if name not in on_host}
+    if model.discrete and options.tol is None and set(outer) & set(model.parameters()):
+        options = Options(1e-3, options.solver, options.seed, options.duration, options.max_steps)
+    try:
+        light = pose(model, net, options).is_light
+    except DivergenceError:
+        light = False
+    cells = math.prod(map(len, inner.values()))
+    if light:
+        pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // (4 * WIDTH)), 1)
+        size = WIDTH * -(-cells // (pieces * WIDTH))
+    else:
+        size = min(16, max(1, cells // 64))
+    return Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]

@@ -1,0 +1,44 @@
+"""Values below which no network within the budget can push Γ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models.model import Model
+from ..models.orbit import jacobians_along
+from .estimate import Options
+from .exponents import lyapunov_spectrum
+from .linearisation import as_model, linearise
+from .steady import Constant
+
+
+class Bound(NamedTuple):
+    value: float
+    error: float
+    source: str
+
+
+def lower_bound(model: Model, sigma: float, lowest: float, highest: float) -> Bound:
+    """For networks whose eigenvalues average 1 and have real parts from `lowest` to `highest`.
+
+    The largest exponent is at least the mean of them all, which the determinant fixes.
+    """
+    node = linearise(model, Options())
+    if not model.discrete:
+        if isinstance(node, Constant):
+            own, error, pull = np.trace(node.jacobian), 0.0, np.trace(node.coupling)
+        else:
+            spectrum = lyapunov_spectrum(model)
+            own, error = np.sum(spectrum.value), float(np.sum(spectrum.error))
+            pull = np.trace(jacobians_along(as_model(node))[1], axis1=1, axis2=2).max()
+        d = model.dimension
+        return Bound(float(own - sigma * pull) / d, error / d, "Liouville's trace bound")
+    if not isinstance(node, Constant) or node.dimension > 1:
+        return Bound(-np.inf, 0.0, "none is known for this map")
+    # ln|J − σλH| is concave on each side of its pole, so its convex envelope is the chord.
+    factors = node.jacobian[0, 0] - sigma * np.array([lowest, highest]) * node.coupling[0, 0]
+    if factors[0] * factors[1] <= 0:
+        return Bound(-np.inf, 0.0, "none: an eigenvalue can reach the pole of the MSF")
+    chord = float(np.interp(1.0, [lowest, highest], np.log(np.abs(factors))))
+    common = (0.0, 0.0) if node.common is None else (node.common.value, node.common.error)
+    return Bound(chord + float(common[0]), float(common[1]), "the convex envelope of the MSF")

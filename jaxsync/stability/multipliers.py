@@ -1,0 +1,123 @@
+"""The monodromy matrix and its multipliers, for those who want more than Γ."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from .._checks import is_traced, number, warn_if_float32
+from .._display import Rows, Tabular, with_error
+from ..models.model import Model, check_model
+from ..networks.network import Modes, Network, check_network, check_whole_steps
+from ..numerics.planar import Planar
+from .estimate import Estimate, Options, graded, worst
+from .floquet import refine
+from .linearisation import linearise
+from .methods import LARGEST_MONODROMY, each_mode
+from .monodromy import System, half_trace, transverse_basis
+from .steady import Constant
+
+
+class Floquet(Tabular, eqx.Module):
+    """The propagator over one period, for each distinct mode or for the whole transverse system.
+
+    Over a long period the true matrix is far outside the range of floats, so it is held as
+    `matrix * exp(log_scale)`. Multipliers much smaller than the largest of their block are lost to
+    rounding, except for 2×2 modes, where Liouville's formula gives them.
+
+    Attributes:
+        gamma: Γ, with its error.
+        period: the time that the matrix spans; 1 for a static network.
+        log_multipliers: complex logarithms of the multipliers, largest first.
+        basis: for a whole network, the transverse basis: perturbations are kron(basis, I) @ y.
+    """
+
+    gamma: Estimate
+    period: Array
+    matrix: Float[Array, "blocks k k"]
+    log_scale: Float[Array, " blocks"]
+    log_multipliers: Complex[Array, "blocks k"]
+    basis: Float[Array, "n n-1"] | None
+
+    @property
+    def monodromy(self) -> Float[Array, "blocks k k"]:
+        """The matrix at its true size, which may overflow or underflow."""
+        return self.matrix * jnp.exp(self.log_scale)[:, None, None]
+
+    @property
+    def multipliers(self) -> Complex[Array, "blocks k"]:
+        """The eigenvalues of `monodromy`."""
+        return jnp.exp(self.log_multipliers)
+
+    def __repr__(self) -> str:
+        return "Floquet(traced)" if is_traced(self) else Tabular.__repr__(self)
+
+    def _table(self) -> tuple[str, Rows]:
+        blocks, size, _ = self.matrix.shape
+        return f"Floquet analysis over a period of {float(self.period):.6g}", [
+            ("gamma", f"{with_error(self.gamma.value, self.gamma.error)}, {self.gamma.status}"),
+            ("monodromy", f"{blocks} of size {size}×{size}"),
+            ("leading multipliers", ", ".join(f"{m:.6g}" for m in np.array(self.multipliers)[:4, 0])),
+        ]
+
+
+def _block(system: System, options: Options) -> tuple[Array, ...]:
+    value, (error, failure, _, product) = refine(system, options, options.tolerance())
+    matrix, log, cycle = product.dense(), product.log, system.net._cycle()
+    values = jnp.linalg.eigvals(jnp.nan_to_num(matrix))
+    logs = jnp.log(values[jnp.argsort(-jnp.abs(values))]) + log
+    if isinstance(product.matrix, Planar):
+        shift = half_trace(system) * cycle
+        top = value * cycle + 1j * logs[0].imag
+        log, logs = log + shift, jnp.array([top, 2 * shift - top])
+    unless_failed = jnp.where(failure > 0, jnp.nan, 1.0)
+    return value, error, failure, matrix * unless_failed, log, logs * unless_failed
+
+
+@eqx.filter_jit
+def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floquet:
+    if isinstance(net, Modes):
+        blocks, basis = each_mode(lambda mode: _block(System(node, mode, sigma), options), net), None
+    else:
+        blocks = jax.tree.map(lambda x: x[None], _block(System(node, net, sigma), options))
+        basis = transverse_basis(net)
+    value, error, failure, *rest = blocks
+    gamma = graded(*worst(value, error), options.tolerance(), failure.max())
+    gamma = Estimate(gamma.value, gamma.error, gamma.code, "Floquet multipliers")
+    matrix, log_scale, log_multipliers = rest
+    return Floquet(gamma, jnp.asarray(net._cycle()), matrix, log_scale, log_multipliers, basis)
+
+
+def floquet(model: Model, net: Network, sigma: Any, *, tol: Any = None, solver: Any = None) -> Floquet:
+    """The monodromy matrix and the multipliers, for a constant linearisation and a periodic network.
+
+    Stuart-Landau is taken in its rotating frame, with the state (amplitude, phase). For
+    derivatives, use `exponent`.
+
+    >>> result = js.floquet(js.models.StuartLandau(), js.networks.two_group(), sigma=2.9)
+    >>> result.monodromy.shape, round(float(abs(result.multipliers[0, 0])), 5)
+    ((2, 2, 2), 0.42193)
+    """
+    warn_if_float32()
+    check_model(model)
+    check_network(net)
+    options = Options(tol, solver)
+    node = linearise(model, options)
+    if not isinstance(node, Constant) or node.common is not None or not net._is_periodic():
+        raise ValueError(
+            "Floquet theory needs a periodic network and a node whose linearisation is constant "
+            "(Stuart-Landau, or an equilibrium). Use exponent, which works for every case."
+        )
+    if model.discrete:
+        check_whole_steps(net)
+    modes = net._modes()
+    if modes is None and node.dimension * (net.n - 1) > LARGEST_MONODROMY:
+        raise ValueError(
+            f"The monodromy matrix would have {node.dimension * (net.n - 1):,} rows, and the limit "
+            f"is {LARGEST_MONODROMY:,}. Use exponent, which needs no such matrix."
+        )
+    return _floquet(node, net if modes is None else modes, number("sigma", sigma), options)

@@ -1,0 +1,125 @@
+"""The averaged master stability function, which Γ approaches as the network slows down."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced, numbers, warn_if_float32
+from ..models.model import Model, check_model
+from ..networks.network import Modes, Network, check_network, check_whole_steps
+from ..networks.structure import simplified
+from .crossings import Curve
+from .estimate import Estimate, Options, graded, worst
+from .linearisation import Cycle, Node, is_statistical, linearise
+from .methods import Problem, solve_many, solve_msf
+from .steady import Constant
+
+_MOST_EVALUATIONS = 40_000
+
+
+def msf_curve(node: Node, options: Options) -> Curve:
+    """α -> (Λ, error) on NumPy arrays, padded so that few sizes are ever compiled."""
+
+    def curve(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        flat = np.ravel(alpha)
+        block = 512 if isinstance(node, Constant) else 8 if isinstance(node, Cycle) else 32
+        padded = np.pad(flat, (0, -flat.size % block), mode="edge").reshape(-1, block)
+        parts = [solve_msf(node, part, options, True) for part in padded]
+        value, error = np.concatenate([(part.value, part.error) for part in parts], axis=1)
+        return value[: flat.size].reshape(np.shape(alpha)), error[: flat.size].reshape(np.shape(alpha))
+
+    return curve
+
+
+def _integrate(curve: Curve, pieces: int, tol: float) -> tuple[float, float]:
+    """The mean over a phase from 0 to 1, by Gauss rules on intervals halved where they must be.
+
+    Λ has square-root corners and, for maps, logarithmic poles. The rule includes both ends of an
+    interval, so that a corner cannot hide between two neighbours.
+    """
+    legendre = np.polynomial.legendre.Legendre.basis(6)
+    nodes = np.concatenate([[-1.0], legendre.deriv().roots(), [1.0]])
+    weights = 1 / (42 * legendre(nodes) ** 2)
+    nodes = (nodes * (1 - 1e-12) + 1) / 2
+
+    def rule(starts: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+        values, errors = curve(starts[:, None] + width * nodes)
+        return width * values @ weights, width * errors @ weights
+
+    starts, width = np.arange(pieces) / pieces, 1 / pieces
+    coarse, total, error, spent = rule(starts, width)[0], 0.0, 0.0, 0
+    while len(starts):
+        width /= 2
+        halves = np.stack([starts, starts + width], 1)
+        fine, noise = (part.reshape(-1, 2) for part in rule(halves.ravel(), width))
+        with np.errstate(invalid="ignore"):
+            change = 4 * np.abs(fine.sum(1) - coarse)
+        spent += 7 * halves.size
+        done = ~(change > np.maximum(tol / 200, noise.sum(1))) | (width < 1e-13) | (spent > _MOST_EVALUATIONS)
+        total, error = total + fine[done].sum(), error + change[done].sum() + noise[done].sum()
+        starts, coarse = halves[~done].ravel(), fine[~done].ravel()
+    return total, error
+
+
+def _mode_average(curve: Curve, mode: Modes, sigma: float, discrete: bool, tol: float) -> Any:
+    waveform = mode.waveform
+    if waveform.stepped:
+        shares = np.asarray(waveform.shares()) / waveform.shares().sum()
+        alpha = sigma * np.asarray(mode.eigenvalues(np.arange(len(shares)), 0.0))
+        return [part @ shares[shares > 0] for part in curve(alpha[shares > 0])]
+    at = jax.jit(jax.vmap(lambda phase: sigma * mode.eigenvalues(0, phase)))
+
+    def along(phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(phases.ravel(), (0, -phases.size % 1024), mode="edge").reshape(-1, 1024)
+        alpha = np.concatenate([at(part) for part in padded])
+        return curve(alpha[: phases.size].reshape(phases.shape))
+
+    if discrete:
+        steps = round(float(mode.cycle))
+        return [part.mean() for part in along(np.arange(steps) / steps)]
+    return _integrate(along, 4 * (8 if waveform.rough else waveform.harmonics()), tol)
+
+
+def averaged_msf(
+    model: Model, net: Network, sigma: Any, *, tol: Any = None, solver: Any = None, seed: Any = 0
+) -> Estimate:
+    """The time average of Λ(σ λ(t)), for the worst mode of a commuting network.
+
+    Γ tends to it as ω → 0, and for a 1-D map with h ∝ f equals it at every switching rate. It
+    needs known values, and so does not work under `jit` or `grad`.
+
+    >>> net = js.networks.two_group(n=11, activity=0.15)
+    >>> round(float(js.averaged_msf(js.models.StuartLandau(), net, 2.9).value), 8)
+    -0.14061723
+    """
+    warn_if_float32()
+    check_model(model)
+    check_network(net)
+    sigma, options = numbers("sigma", sigma), Options(tol, solver, seed)
+    if is_traced((model, net, sigma, options)):
+        raise TypeError("averaged_msf adapts to known values, so call it outside jit, vmap and grad.")
+    if model.discrete:
+        check_whole_steps(net)
+    modes, node = simplified(net), linearise(model, options)
+    if not isinstance(modes, Modes):
+        raise ValueError(
+            "The averaged MSF is defined only where the Laplacians at all times share their "
+            "eigenvectors, and this network's are not known to. Use exponent."
+        )
+    if modes.waveform is None:
+        return solve_many(Problem(node, modes, options), sigma)
+    statistical = is_statistical(node)
+    target = float(options.tolerance(1e-3 if statistical else 1e-8))
+    # The quadrature's own error is added to that of the values, so they get part of the allowance.
+    finer = Options(target / 2, solver, seed) if isinstance(node, Model) else options
+    curve, singles = msf_curve(node, finer), [modes.single(i) for i in range(len(modes.offset))]
+    each = np.array(
+        [[_mode_average(curve, mode, s, model.discrete, target) for mode in singles] for s in sigma.flat]
+    ).reshape(*sigma.shape, len(singles), 2)
+    value, error = worst(jnp.asarray(each[..., 0]), jnp.asarray(each[..., 1]))
+    estimate = graded(value, error, target)
+    method = "the master stability function, averaged over the period"
+    return dataclasses.replace(estimate, method=method, statistical=statistical, name="averaged msf")

@@ -1,0 +1,265 @@
+"""Where stability begins: the zeros of the master stability function, and the critical coupling."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import is_traced, number, warn_if_float32
+from .._display import Rows, Tabular, with_error
+from ..models.model import Model, check_model
+from ..models.orbit import jacobians_along
+from ..networks.network import Modes, Network
+from .crossings import Crossing, Curve, Samples
+from .estimate import Code, Estimate, Options
+from .exponents import pose
+from .linearisation import Cycle, Node, as_model, is_statistical, linearise
+from .methods import Problem, solve_many
+from .slow_limit import msf_curve
+from .steady import Constant
+
+
+def natural_alpha(node: Node) -> float:
+    """The α at which the coupling is about as strong as the node's own dynamics."""
+    if isinstance(node, Constant):
+        pair: Any = np.asarray(node.jacobian)[None], np.asarray(node.coupling)[None]
+    else:
+        pair = jacobians_along(as_model(node))
+    own, coupling = (np.median(np.linalg.norm(stack, 2, axis=(1, 2))) for stack in pair)
+    coupling = coupling or np.abs(pair[1]).max()
+    return float((own or 1.0) / (coupling or 1.0))
+
+
+def _alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
+    scale, exact = natural_alpha(node), isinstance(node, Constant)
+    top = scale * (4 if discrete else 1000 if exact else 20) if largest is None else float(largest)
+    count = 2048 if exact else 64
+    if not discrete:
+        return np.geomspace(1e-4 * min(scale, top), top, count)
+    fine = np.geomspace(1e-4, 1, count // 8, endpoint=False) * top / count
+    grid = np.append(fine, np.linspace(0, top, count + 1)[1:])
+    if isinstance(node, Constant) and node.dimension == 1 and node.coupling[0, 0]:
+        pole = float(node.jacobian[0, 0] / node.coupling[0, 0])
+        grid = np.union1d(grid, [pole * (1 + 1e-9)] if 0 < pole < top else [])
+    return grid
+
+
+def _check_known(*inputs: Any) -> None:
+    if is_traced(inputs):
+        raise TypeError("This search adapts to known values, so call it outside jit, vmap and grad.")
+
+
+def _estimate(value: Any, error: Any, code: Any, method: str, statistical: bool, name: str) -> Estimate:
+    value = jnp.asarray(value, float)
+    code = jnp.full(value.shape, code, jnp.int8)
+    return Estimate(value, jnp.asarray(error, float), code, method, None, statistical, name)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MsfSummary(Tabular):
+    """The shape of Λ(α) for real α from 0 to `alpha_max`.
+
+    Attributes:
+        zeros: where Λ changes sign.
+        intervals: the stretches of α on which Λ < 0; an end at inf is stable as far as was searched.
+        curvature: Λ″ where Λ first turns negative, or None if it does so at 0 or never.
+        can_help: the paper's criterion Λ″ < 0; None if it does not apply or is undecided.
+        alpha, value, error: the points that were computed.
+    """
+
+    zeros: Estimate
+    intervals: list[tuple[float, float]]
+    curvature: Estimate | None
+    can_help: bool | None
+    alpha_max: float
+    alpha: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+
+    @property
+    def verdict(self) -> str:
+        """The paper's verdict, in words."""
+        if not self.intervals:
+            return "no coupling searched is stable, so the paper's criterion does not apply"
+        if self.curvature is None:
+            return "stable at the weakest coupling already, so there is no threshold to lower"
+        return {
+            True: "temporal variation can help: the MSF is concave at its first zero",
+            False: "slow, small variation cannot help: the MSF is convex at its first zero",
+            None: "undecided: the curvature at the first zero is within its error of 0",
+        }[self.can_help]
+
+    def _table(self) -> tuple[str, Rows]:
+        zeros = map(with_error, np.asarray(self.zeros.value), np.asarray(self.zeros.error))
+        bend = self.curvature
+        rows = [
+            ("zeros", ", ".join(zeros) or "none"),
+            ("stable", ", ".join(f"({a:.6g}, {b:.6g})" for a, b in self.intervals) or "nowhere"),
+            ("curvature", "not defined" if bend is None else with_error(bend.value, bend.error)),
+            ("verdict", self.verdict),
+        ]
+        failed = int(np.isnan(self.value).sum())
+        rows += [("failed", f"{failed} of {len(self.value)} points")] * bool(failed)
+        return f"Master stability function for alpha up to {self.alpha_max:.4g}", rows
+
+
+def _curvature(node: Node, options: Options, zero: float, room: float) -> tuple[float, float]:
+    """Λ″ from polynomial fits about the zero, whose spread over widths (and orbits) is the error."""
+
+    def fit(curve: Curve, reach: float, degree: int) -> float:
+        offsets = np.linspace(-1, 1, 16)
+        values = curve(zero + reach * offsets)[0]
+        return 2 * np.polynomial.polynomial.polyfit(offsets, values, degree)[2] / reach**2
+
+    if not isinstance(node, Model):
+        curve = msf_curve(node, options)
+        fits = np.array([fit(curve, room * 0.1 / 3**k, 6) for k in range(5)])
+        best = int(np.argmin(np.abs(np.diff(fits))))
+        noise = 0.0 if is_statistical(node) else 40 * curve(np.array([zero]))[1][0]
+        return fits[best], 2 * abs(fits[best + 1] - fits[best]) + noise / (room * 0.1 / 3**best) ** 2
+    seeds = (int(options.seed) + 7919 * np.arange(1, 9)) % 2**32
+    curves = [msf_curve(node, Options(options.tol, options.solver, seed)) for seed in seeds]
+    wide, narrow = np.array([[fit(c, room * share, 3) for c in curves] for share in (0.6, 0.3)])
+    # A cubic's bias grows with the square of its reach.
+    bias = abs(wide.mean() - narrow.mean()) / 3
+    return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
+
+
+def msf_summary(
+    model: Model, alpha_max: Any = None, *, tol: Any = None, solver: Any = None, seed: Any = 0
+) -> MsfSummary:
+    """The zeros and stable intervals of Λ, and whether temporal variation can lower the threshold.
+
+    By default `alpha_max` is many times the α at which coupling and node are equally strong.
+
+    >>> summary = js.msf_summary(js.models.StuartLandau())
+    >>> summary.zeros.value.round(6), summary.can_help
+    (Array([2.924528], dtype=float64), True)
+    """
+    warn_if_float32()
+    check_model(model)
+    options = Options(tol, solver, seed)
+    largest = None if alpha_max is None else number("alpha_max", alpha_max, above=0)
+    _check_known(model, options, largest)
+    node = linearise(model, options)
+    statistical, grid = is_statistical(node), _alpha_grid(node, model.discrete, largest)
+    samples, points = Samples(msf_curve(node, options), 3.0 if statistical else 1.0), _points(node)
+    samples.add(grid)
+    samples.look_into_dips(4, points)
+    found = [samples.crossing(i, j, points) for i, j in samples.brackets()]
+    signs = samples.signs()
+    ends = [0.0] * bool(signs[np.argmax(signs != 0)] < 0) + [zero.position for zero in found]
+    intervals = list(itertools.zip_longest(ends[::2], ends[1::2], fillvalue=np.inf))
+    curvature, can_help = None, None
+    if intervals and intervals[0][0] > 0:
+        first, end = intervals[0]
+        value, error = _curvature(node, options, first, min(first, (end - first) / 2))
+        curvature = _estimate(value, error, 0, "polynomial fits", isinstance(node, Model), "curvature")
+        can_help = bool(value < 0) if abs(value) > 2 * error else None
+    positions, errors = np.reshape([zero[:2] for zero in found], (-1, 2)).T
+    zeros = _estimate(positions, errors, 0, "a scan, then bracketing", statistical, "zeros")
+    return MsfSummary(
+        zeros, intervals, curvature, can_help, float(grid[-1]), samples.x, samples.value, samples.error
+    )
+
+
+def _points(node: Node) -> int:
+    """How many values of Λ cost about as much as one."""
+    return 2 if isinstance(node, Cycle) else 32
+
+
+def _gamma_curve(problem: Problem) -> tuple[Curve, int]:
+    net = problem.net
+    if isinstance(net, Modes) and net.waveform is None and len(net.offset) <= 32:
+        curve = msf_curve(problem.node, problem.options)
+        eigenvalues = net.offset if net.imaginary is None else net.offset + 1j * net.imaginary
+
+        def worst_mode(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, error = curve(sigma[:, None] * eigenvalues)
+            return value.max(1), (value + error).max(1) - value.max(1, initial=-1e300)
+
+        return worst_mode, max(2, _points(problem.node) // len(eigenvalues))
+
+    def one_by_one(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        estimates = [solve_many(problem, np.asarray(s)) for s in sigma]
+        return np.array([e.value for e in estimates]), np.array([e.error for e in estimates])
+
+    return one_by_one, 2
+
+
+def _first_crossing(samples: Samples, grid: np.ndarray, points: int) -> Crossing | None:
+    for part in np.array_split(grid, -(-len(grid) // points)):
+        samples.add(part)
+        if (samples.signs() < 0).any():
+            break
+    stable = samples.x[samples.signs() < 0]
+    samples.look_into_dips(4, max(points, 4), before=stable.min(initial=np.inf))
+    signs = samples.signs()
+    if not (signs < 0).any():
+        return None
+    if signs[np.argmax(signs != 0)] < 0:
+        return Crossing(0.0, float(samples.x[np.argmax(signs != 0)]), True)
+    return samples.crossing(*next(samples.brackets()), points)
+
+
+def critical_coupling(
+    model: Model,
+    net: Network | None = None,
+    *,
+    sigma_max: Any = None,
+    tol: Any = None,
+    solver: Any = None,
+    seed: Any = 0,
+) -> Estimate:
+    """The least σ at which synchrony is stable. Without `net`, that of the best static network.
+
+    σ is scanned upward to `sigma_max`, with a closer look at each dip in Γ, so bounded and several
+    windows are found unless they are very narrow. If none is, the value is NaN and the status says
+    so. `tol` applies to each Γ.
+
+    >>> round(float(js.critical_coupling(js.models.StuartLandau()).value), 8)
+    2.9245283
+    """
+    warn_if_float32()
+    check_model(model)
+    options = Options(tol, solver, seed)
+    largest = None if sigma_max is None else number("sigma_max", sigma_max, above=0)
+    _check_known(model, net, options, largest)
+    if net is None:
+        problem = Problem(linearise(model, options), Modes(np.ones(1)), options)
+        grid = _alpha_grid(problem.node, model.discrete, largest)
+    else:
+        problem = pose(model, net, options)
+        grid = _sigma_grid(problem, net, model.discrete, largest)
+    statistical = is_statistical(problem.node) or problem.is_statistical
+    curve, points = _gamma_curve(problem)
+    samples = Samples(curve, 3.0 if statistical else 1.0)
+    found = _first_crossing(samples, grid, points)
+    method = f"a scan of sigma from {grid[0]:.3g} to {grid[-1]:.3g}, then bracketing"
+    # Below a failed point there may be a stable σ that was not seen.
+    blind = np.isnan(samples.value[samples.x < (np.inf if found is None else found.position)])
+    if found is None:
+        code = Code.STEP_LIMIT if blind.all() else Code.NONE_STABLE
+        method += f" ({blind.sum()} points failed)" * bool(blind.any())
+        return _estimate(np.nan, np.nan, code, method, statistical, "sigma")
+    code = Code.TOLERANCE_NOT_MET if blind.any() else Code.CONVERGED
+    return _estimate(found.position, found.error, code, method, statistical, "sigma")
+
+
+def _sigma_grid(problem: Problem, net: Network, discrete: bool, largest: Any) -> np.ndarray:
+    """From where the strongest mode feels the coupling to well past where the weakest does."""
+    structure, scale = problem.net, natural_alpha(problem.node)
+    strongest = float(structure._strength()) or 1.0
+    weakest = min(abs(float(net.budget)) / (net.n - 1), strongest) or strongest
+    if isinstance(structure, Modes) and structure.waveform is None:
+        sizes = np.abs(structure.offset)
+        weakest = sizes[sizes > 1e-9 * strongest].min(initial=strongest)
+    elif not isinstance(structure, Modes):
+        weakest /= min(net.n, 10)
+    exact = isinstance(problem.node, Constant) and not problem.is_statistical
+    top = scale * (4 if discrete else 100 if exact else 10) / weakest if largest is None else float(largest)
+    bottom = min(1e-3 * scale / strongest, 1e-3 * top)
+    per_decade = 100 if problem.is_light else 20 if discrete else 6
+    return np.geomspace(bottom, top, int(per_decade * np.log10(top / bottom)) + 1)
