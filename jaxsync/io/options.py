@@ -1,0 +1,51 @@
+"""The reader's options and limits, and how messages name them."""
+
+from typing import Any, NamedTuple
+
+MOST_BYTES = 1_000_000_000  # in a file, once unpacked
+MOST_LINES = 20_000_000  # in a list
+MOST_ENTRIES = 250_000_000  # in a dense stack: 2 GB, which is also what a .mat variable holds
+MOST_EDGES = 40_000_000  # over all snapshots, with the two directions counted apart
+
+# What a reader found, inferred and left out. They become rows of the summary.
+Findings = dict[str, str]
+
+
+class Options(NamedTuple):
+    """The checked keywords of `read_network`."""
+
+    columns: str | None
+    window: float | None
+    time_unit: float | None
+    directed: bool | None
+    repeats: str
+    time_axis: int | None
+    variable: str | None
+    dayfirst: bool | None
+    decimal: str | None
+    encoding: str | None
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Raises if one of these options was given, since it would have no effect."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{option(name)} does not apply to {what}. Leave it out.")
+
+
+def option(name: str, value: Any = ...) -> str:
+    """A keyword as Python and the command line spell it."""
+    flag = name.replace("_", "-")
+    if value is ...:
+        return f"{name}= (--{flag})"
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+    shown = f'"{value}"' if isinstance(value, str) else value
+    return f"{name}={shown} (--{flag} {shown})"
+
+
+def check_edge_count(count: int, cure: str) -> None:
+    if count > MOST_EDGES:
+        raise ValueError(
+            f"The snapshots would hold {count:,} edges in all, and the limit is {MOST_EDGES:,}. "
+            + cure
+        )
