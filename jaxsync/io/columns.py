@@ -90,8 +90,8 @@ def _only_last_two_share_ids(first: Column, second: Column, third: Column) -> bo
     loops = second.texts.to_numpy()[second.codes] == third.texts.to_numpy()[third.codes]
     return (
         len(loops) >= _FEWEST_ROWS
-        and loops.mean() <= 0.02
-        and len(sources & targets) >= max(2, min(len(sources), len(targets)) / 2)
+        and loops.mean() <= 0.001
+        and len(sources & targets) >= max(2, len(sources) / 2, len(targets) / 2)
         and len(times & (sources | targets)) <= 0.1 * len(times)
     )
 
@@ -181,6 +181,8 @@ def assign(table: Table, columns: str | None, notes: Findings) -> dict[str, Colu
     by_position = {k: role for role, k in roles.items()}
     spec = " ".join(by_position.get(k, "_") for k in range(len(table.columns)))
     notes["columns"] = f"{spec} ({reason})"
+    if table.header is None and table.separator and set(map(_kind, found.values())) == {"text"}:
+        notes["header"] = f"none; {table.where(0)} is read as an edge unless it starts with #"
     used = " ".join(column.name for column in found.values())
     unused = [c.name for k, c in enumerate(table.columns) if k not in by_position]
     if table.header and (unused := [name for name in unused if name not in used]):

@@ -75,9 +75,12 @@ def _timeline(
     if digits is not None:
         times = np.round(times, digits)
         slack = _ROUNDING * times.max()
+    step = _resolution(times.ravel(), digits, slack)
+    if step is not None:
+        times = step * np.round(times / step)
     starts, ends = times[0], times[-1]
     instants = ends - starts <= slack
-    window = options.window or _resolution(times.ravel(), digits, slack)
+    window = options.window or step
     time_unit = options.time_unit or window
     if time_unit is None or (window is None and instants.any()):
         cure = (

@@ -103,6 +103,8 @@ def from_export(table: Table, options: Options, notes: Findings) -> Network:
     """The network in a table that `write_network` wrote."""
     found = dict(zip(map(plain, table.header or ()), table.columns, strict=True))
     version, writer = (found[plain(name)] for name in STAMP)
+    if (odd := ~values.matches(version.texts, values.NUMBER)).any():
+        raise table.fault(version, odd, "which is not a format version. Mend or remove the row.")
     check_version(version.texts[0], writer.texts[0], notes)
     options.refuse("an exported network, which records its own layout", "columns", "window")
     needed = ("snapshot", "duration", "source", "target", "weight")

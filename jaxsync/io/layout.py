@@ -73,7 +73,7 @@ def _commented_header(comments: Sequence[str], separator: str, width: int) -> li
     for comment in reversed(comments):
         for mark in (separator, ",", SPACES):
             cells = _cells(comment.rpartition(":")[2] or " ", mark)
-            if len(cells) == width and named_roles(cells):
+            if len(cells) >= width and named_roles(cells):
                 return cells
     return None
 
@@ -88,7 +88,8 @@ def find_layout(
     separator = separator or _separator(lines)
     rows = [_cells(line, separator) for line in lines]
     data = rows[len(rows) // 2 :]
-    width = Counter(map(len, data)).most_common(1)[0][0]
+    late, overall = Counter(map(len, data)), Counter(map(len, rows))
+    width = max(late, key=lambda count: (late[count], overall[count], count))
     widest = max(max(line.count(separator) + 1 for line in lines), *map(len, rows))
     counts = Counter(k for row in data for k, cell in enumerate(row) if _is_figure(cell))
     numeric = {k for k, count in counts.items() if 2 * count >= len(data)}
@@ -103,7 +104,9 @@ def find_layout(
             # Among names alone, "u v" may as well be an edge.
             leads = all(len(above) != width for above in rows[:k]) and not recurs(row)
             if numeric or names or leads or {"source", "target"} <= set(map(plain, row)):
-                return Layout(separator, row, k + 1, len(row), widest)
+                unnamed = min(width, lines[k].count(separator) + 1) - len(row)
+                header = row + [""] * (unnamed if separator != SPACES else 0)
+                return Layout(separator, header, k + 1, len(header), widest)
 
     def is_data(row: list[str]) -> bool:
         if row == ["", *map(str, range(width - 1))]:  # how pandas heads unnamed columns
@@ -118,4 +121,6 @@ def find_layout(
     first = next((k for k, row in enumerate(rows) if is_data(row)), 0)
     if first and len(rows[first - 1]) == width:
         return Layout(separator, rows[first - 1], first, width, widest)
-    return Layout(separator, _commented_header(comments, separator, width), first, width, widest)
+    named = _commented_header(comments, separator, width)
+    width = len(named) if named else width
+    return Layout(separator, named, first, width, max(width, widest))

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 MOST_BYTES = 1_000_000_000  # in a file, once unpacked
-MOST_LINES = 20_000_000  # in a list
+MOST_LINES = 10_000_000  # in a list
 MOST_ENTRIES = 250_000_000  # in a dense stack: 2 GB, which is also what a .mat variable holds
-MOST_EDGES = 40_000_000  # over all snapshots, with the two directions counted apart
+MOST_EDGES = 20_000_000  # over all snapshots, with the two directions counted apart
 
 # What a reader found, inferred and left out. They become rows of the summary.
 Findings = dict[str, str]

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from .tables import Table, from_frame, from_text
 from .unpacking import decode, unpack
 
 _AXES = {"0": 0, "first": 0, "1": 1, "2": 2, "-1": 2, "last": 2}
+_DOUBTS = ("encoding", "node ids", "similar ids")  # findings that also merit a warning
 
 
 def read_network(
@@ -98,6 +100,8 @@ def read_network(
         if not isinstance(path, Path):
             raise
         raise ValueError(f"Cannot read {path}. {error}") from None
+    for what in filter(notes.__contains__, _DOUBTS):
+        warnings.warn(f"Check the {what}: {notes[what]}.", stacklevel=2)
     if normalize is not None:
         net, notes["normalized"] = net.normalized(normalize), normalize
     return net._with(notes=tuple(notes.items()))

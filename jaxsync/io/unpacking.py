@@ -137,7 +137,9 @@ def decode(data: bytes, encoding: str | None, notes: Findings) -> str:
                 raise
             encoding = _code_page(data)
             text = data.decode(encoding)
-            notes["encoding"] = f"{encoding}, a guess; if names look wrong, {option('encoding')}"
+            notes["encoding"] = (
+                f"{encoding}, a guess; if names look wrong, give {option('encoding')}"
+            )
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
         raise ValueError(

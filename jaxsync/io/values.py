@@ -18,7 +18,7 @@ _YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?(?:[ T].+)?"
 _YEAR_LAST = r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:,?( .+))?"
 _IN_WORDS = rf"(?=.*\b\d{{4}}\b)(?=.*\b\d\d?\b).*\b{_MONTH}.*|\d\d?-{_MONTH}-\d\d(?: .+)?"
 DATE = f"{_YEAR_FIRST}|{_YEAR_LAST}|{_IN_WORDS}|{CLOCK}"
-NUMBER = r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+NUMBER = r"[-+−]?(?:\d[\d.,\xa0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 # Also as pandas and numpy.savetxt write whole numbers. "007" and "1e5" are names.
 _WHOLE = r"-?(?:0|[1-9][0-9]{0,30})(?:[.,]0+)?|-?[0-9](?:\.[0-9]+)?[eE][-+][0-9]{1,2}"
 _MISSING = rf"(?i:na|n/a|nan|null|none|-?inf(?:inity)?|[-?.])|{SPREADSHEET_ERROR}"
@@ -164,6 +164,11 @@ def _ids(table: Table, ends: list[Column], notes: Findings) -> list[list[Any]]:
     if not words:
         return wholes
     numeric = {whole for found in wholes for whole in found if whole is not None}
+    keys: dict[str, str] = {}
+    for word in sorted(words):
+        other = keys.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
+        if other != word:
+            notes["similar ids"] = f"{other!r} and {word!r} are different nodes"
     for column in ends if len(numeric) > len(words) else ():
         if all(re.fullmatch(_MISSING, word) for word in words) and column.texts.isin(words).any():
             problem = "which marks a missing value among numbered nodes. Mend or remove the row."
