@@ -35,7 +35,9 @@ def local_devices(device: str | None) -> list[Any]:
 
 def on_devices(grid: Grid, chunks: Iterable[int], devices: list[Any]) -> Finished:
     """One thread for each device, and on a CPU at least one for each core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in itertools.islice(itertools.cycle(devices), workers):

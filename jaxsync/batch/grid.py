@@ -127,7 +127,9 @@ def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, n
     every = (*_SIZES, *("omega", "dwell") * model.discrete)
     sizes = [name for name in networks if name in _SIZES]
     first = {name: axis[0] for name, axis in networks.items()}
-    trials = [dict(zip(sizes, c, strict=True)) for c in itertools.product(*map(networks.get, sizes))]  # type: ignore[arg-type]
+    trials = [
+        dict(zip(sizes, c, strict=True)) for c in itertools.product(*map(networks.get, sizes))
+    ]  # type: ignore[arg-type]
     trials += [{k: v} for k, axis in networks.items() for v in (axis if k in every else axis[-1:])]
     for trial in trials:
         changed = net.replace(**first | trial)

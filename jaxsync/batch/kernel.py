@@ -112,7 +112,9 @@ def _count_alone(steps: np.ndarray) -> int:
     return int(np.argmin(own + together))
 
 
-def solve_cells(model: Model, net: Network, problem: Problem, columns: dict[str, np.ndarray]) -> Chunk:
+def solve_cells(
+    model: Model, net: Network, problem: Problem, columns: dict[str, np.ndarray]
+) -> Chunk:
     """Cells that need about as many steps run together, since all wait for the slowest."""
     leaves, structure = jax.tree.flatten(template_for(model, net, problem, columns))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -125,7 +127,9 @@ def solve_cells(model: Model, net: Network, problem: Problem, columns: dict[str,
         steps = np.asarray(steps)[:count]
         steps = np.where(steps < problem.options.limit(2**26), steps, 0)  # those fail at once
         # A positive float32 sorts like its leading bits, which a radix sort handles quickly.
-        order = np.argsort((steps.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16), kind="stable")
+        order = np.argsort(
+            (steps.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16), kind="stable"
+        )
         alone = _count_alone(steps[order[::-1]]) if steps[order[-1]] > _COMPILE_COST else 0
         batches = [(order[: count - alone], WIDTH), (order[count - alone :], 1)]
     results = np.empty(count), np.empty(count), np.empty(count, np.int8)

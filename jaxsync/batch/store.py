@@ -23,7 +23,9 @@ FORMAT_VERSION = 1
 
 
 class Store:
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any], chunk_size: int) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], identity: dict[str, Any], chunk_size: int
+    ) -> None:
         """Open the store for the sweep that `identity` describes, or create it.
 
         An existing store keeps its own `chunk_size`.
@@ -39,7 +41,11 @@ class Store:
             )
         if not self.path.exists():
             check_writable(self.path).mkdir()
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxsync_version": __version__}
+        header = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "jaxsync_version": __version__,
+        }
         with self._writing(manifest) as temporary:
             text = json.dumps(header | {"chunk_size": chunk_size, "sweep": identity}, indent=1)
             temporary.write_text(text, encoding="utf-8")
@@ -57,7 +63,9 @@ class Store:
                 f"{manifest} is damaged, or is not a sweep's manifest. Give another store."
             ) from error
         if newer:
-            raise ValueError(f"The store {self.path} was made by a newer jaxsync. Upgrade to resume it.")
+            raise ValueError(
+                f"The store {self.path} was made by a newer jaxsync. Upgrade to resume it."
+            )
         if changed := [key for key in identity if stored.get(key) != identity[key]]:
             raise ValueError(
                 f"The store {self.path} belongs to another sweep: its {' and '.join(changed)} "

@@ -75,7 +75,9 @@ def sweep(
     grid = make_grid(model, net, Options(tol, solver, seed, duration, max_steps), values)
     options = grid.options
     settings = {"tol": options.tol, "duration": options.duration, "max_steps": max_steps}
-    attrs = attributes("sweep", grid.model, grid.net, options.seed, **settings, solver=solver_record(solver))
+    attrs = attributes(
+        "sweep", grid.model, grid.net, options.seed, **settings, solver=solver_record(solver)
+    )
     kept = None
     if store is not None:
         identity = {key: attrs[key] for key in ("model", "network", "settings")}
@@ -100,7 +102,11 @@ def sweep(
                 place(chunk, result)
             else:
                 missing.append(chunk)
-        finished = on_cluster(grid, missing, client, device) if client else on_devices(grid, missing, devices)
+        finished = (
+            on_cluster(grid, missing, client, device)
+            if client
+            else on_devices(grid, missing, devices)
+        )
         with contextlib.closing(finished):
             for chunk, result in finished:
                 if kept:

@@ -24,9 +24,9 @@ def named(**parameters: Any) -> dict[str, Any]:
     return {name: number(name, value) for name, value in parameters.items()}
 
 
-def through_first(x: Array) -> Array:
+def _or_first(h: Any, x0: Any) -> Any:
     """The default coupling: the first variable drives the first variable."""
-    return jnp.array([x[0], *[0.0] * (len(x) - 1)])
+    return np.diag(np.arange(np.size(x0)) == 0).astype(float) if h is None else h
 
 
 def _stuart_landau(t: Array, z: Array, p: Any) -> Array:
@@ -82,9 +82,9 @@ class Rossler(Named, Flow):
     """x′ = −y − z, y′ = x + a y, z′ = b + z (x − c)."""
 
     def __init__(
-        self, a: Any = 0.2, b: Any = 0.2, c: Any = 9.0, h: Any = through_first, x0: Any = (1, 1, 0)
+        self, a: Any = 0.2, b: Any = 0.2, c: Any = 9.0, h: Any = None, x0: Any = (1, 1, 0)
     ) -> None:
-        super().__init__(_rossler, h, x0, named(a=a, b=b, c=c))
+        super().__init__(_rossler, _or_first(h, x0), x0, named(a=a, b=b, c=c))
 
 
 def _lorenz(t: Array, state: Array, p: Any) -> Array:
@@ -100,10 +100,10 @@ class Lorenz(Named, Flow):
         s: Any = 10.0,
         r: Any = 28.0,
         b: Any = 8 / 3,
-        h: Any = through_first,
+        h: Any = None,
         x0: Any = (1, 1, 20),
     ) -> None:
-        super().__init__(_lorenz, h, x0, named(s=s, r=r, b=b))
+        super().__init__(_lorenz, _or_first(h, x0), x0, named(s=s, r=r, b=b))
 
 
 def _chua(t: Array, state: Array, p: Any) -> Array:
@@ -121,10 +121,10 @@ class Chua(Named, Flow):
         b: Any = 100 / 7,
         m0: Any = -8 / 7,
         m1: Any = -5 / 7,
-        h: Any = through_first,
+        h: Any = None,
         x0: Any = (0.1, 0, 0),
     ) -> None:
-        super().__init__(_chua, h, x0, named(a=a, b=b, m0=m0, m1=m1))
+        super().__init__(_chua, _or_first(h, x0), x0, named(a=a, b=b, m0=m0, m1=m1))
 
 
 def _hindmarsh_rose(t: Array, state: Array, p: Any) -> Array:
@@ -147,10 +147,12 @@ class HindmarshRose(Named, Flow):
         r: Any = 0.006,
         s: Any = 4.0,
         rest: Any = -1.6,
-        h: Any = through_first,
+        h: Any = None,
         x0: Any = (-1, -4, 3),
     ) -> None:
-        super().__init__(_hindmarsh_rose, h, x0, named(current=current, r=r, s=s, rest=rest))
+        super().__init__(
+            _hindmarsh_rose, _or_first(h, x0), x0, named(current=current, r=r, s=s, rest=rest)
+        )
 
 
 def _fitzhugh_nagumo(t: Array, state: Array, p: Any) -> Array:
@@ -167,10 +169,15 @@ class FitzHughNagumo(Named, Flow):
         b: Any = 0.8,
         epsilon: Any = 0.08,
         current: Any = 0.5,
-        h: Any = through_first,
+        h: Any = None,
         x0: Any = (1, 0),
     ) -> None:
-        super().__init__(_fitzhugh_nagumo, h, x0, named(a=a, b=b, epsilon=epsilon, current=current))
+        super().__init__(
+            _fitzhugh_nagumo,
+            _or_first(h, x0),
+            x0,
+            named(a=a, b=b, epsilon=epsilon, current=current),
+        )
 
 
 def _van_der_pol(t: Array, state: Array, p: Any) -> Array:
@@ -181,8 +188,8 @@ def _van_der_pol(t: Array, state: Array, p: Any) -> Array:
 class VanDerPol(Named, Flow):
     """x′ = y, y′ = mu (1 − x²) y − x. It is stiff for large `mu`."""
 
-    def __init__(self, mu: Any = 1.0, h: Any = through_first, x0: Any = (2, 0)) -> None:
-        super().__init__(_van_der_pol, h, x0, named(mu=mu))
+    def __init__(self, mu: Any = 1.0, h: Any = None, x0: Any = (2, 0)) -> None:
+        super().__init__(_van_der_pol, _or_first(h, x0), x0, named(mu=mu))
 
 
 def _duffing(t: Array, state: Array, p: Any) -> Array:
@@ -199,9 +206,12 @@ class Duffing(Named, Flow):
         damping: Any = 0.2,
         forcing: Any = 0.3,
         frequency: Any = 1.0,
-        h: Any = through_first,
+        h: Any = None,
         x0: Any = (0.1, 0),
     ) -> None:
         super().__init__(
-            _duffing, h, x0, named(damping=damping, forcing=forcing, frequency=frequency)
+            _duffing,
+            _or_first(h, x0),
+            x0,
+            named(damping=damping, forcing=forcing, frequency=frequency),
         )

@@ -132,6 +132,12 @@ class Model(eqx.Module):
         _, along_h = jax.linearize(self._output, x)
         return rate, jax.vmap(along_f, 1, 1)(v), jax.vmap(along_h, 1, 1)(v)
 
+    def _idle_outputs(self) -> tuple[int, ...]:
+        """The components of h that are known to be zero, and so need no coupling."""
+        if callable(self.h) or is_traced(self.h):
+            return ()
+        return tuple(np.flatnonzero(~np.any(np.asarray(self.h), axis=1)).tolist())
+
     def _is_autonomous(self) -> bool:
         jaxpr = jax.make_jaxpr(self._rate)(0.0, self._start()).jaxpr
         return not dce_jaxpr(jaxpr, [True])[1][0]

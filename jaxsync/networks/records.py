@@ -45,14 +45,23 @@ def to_record(net: Network) -> Record:
         return {"kind": "noisy", "network": to_record(net.network), **noise}
     record: Record = {"n": net.n}
     if isinstance(net, TwoGroupNetwork | SpectralNetwork):
-        record |= {"omega": net.omega, "waveform": _waveform_record(net.waveform), "basis": net.basis}
+        record |= {
+            "omega": net.omega,
+            "waveform": _waveform_record(net.waveform),
+            "basis": net.basis,
+        }
         if isinstance(net, SpectralNetwork):
             return {"kind": "spectral", **record}
         return {"kind": "two_group", "m": net.chosen_m, "activity": net.activity, **record}
     assert isinstance(net, DenseNetwork | SparseNetwork)
     record |= {"labels": net.labels, "notes": net.notes}
     if isinstance(net, DenseNetwork) and not net.waveform.stepped:
-        return {"kind": "smooth", "waveform": _waveform_record(net.waveform), "period": net.cycle, **record}
+        return {
+            "kind": "smooth",
+            "waveform": _waveform_record(net.waveform),
+            "period": net.cycle,
+            **record,
+        }
     shares = np.asarray(net._waveform().shares())
     durations = shares * (np.asarray(net._cycle()) / shares.sum())
     return {"kind": "switching", **net.edges()._asdict(), "durations": durations, **record}

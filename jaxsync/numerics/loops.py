@@ -13,6 +13,8 @@ from jax.extend.core import jaxprs_in_params
 
 State = TypeVar("State")
 
+_OLD_CPU_COMPILER = jax.__version_info__[:2] == (0, 10)
+
 # Primitives that XLA can emit inline, with or without `vmap`. Anything else (scatter, sort,
 # LAPACK, matrix products) needs its runtime, and keeps a loop from becoming one kernel.
 _INLINE = frozenset(
@@ -33,6 +35,20 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
             yield from _primitives(inner)
 
 
+@jax.custom_jvp
+def barrier(values: Any) -> Any:
+    """`values`, computed once. XLA otherwise repeats cheap work in everything that uses it."""
+    if not _OLD_CPU_COMPILER:
+        return lax.optimization_barrier(values)
+    # That version drops barriers before it fuses, but cannot see through a loop that never runs.
+    never = lax.optimization_barrier(jnp.array(False))
+    blank = lambda carry: (False, jax.tree.map(jnp.zeros_like, carry[1]))  # noqa: E731
+    return lax.while_loop(lambda carry: carry[0], blank, (never, values))[1]
+
+
+barrier.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+
 def one_kernel(function: Callable[[State], State], state: State) -> State:
     """`function(state)`, compiled as a single CPU kernel. Not for reverse-mode derivatives.
 
@@ -42,7 +58,7 @@ def one_kernel(function: Callable[[State], State], state: State) -> State:
     ends ignore it.
     """
     size = sum(jnp.size(x) for x in jax.tree.leaves(state))
-    if jax.__version_info__[:2] != (0, 10) or size > 16384:
+    if not _OLD_CPU_COMPILER or size > 16384:
         return function(state)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(state)
     inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(state))]

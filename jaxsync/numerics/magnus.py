@@ -12,8 +12,9 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .loops import barrier
 from .matrices import exponential, matmul
 from .planar import Planar, Traceless, combination, cosh_sinhc
 
@@ -82,8 +83,8 @@ def _pencil_step(term: PencilTerm, fixed: Any, t0: Any, h: Any) -> Planar:
         (h**3 * (u * w / 360 - v * v / 240), with_direction),
     )
     # Without the barriers XLA repeats all of this work for each of the four entries.
-    exponent = lax.optimization_barrier(exponent)
-    return exponent.combined(*lax.optimization_barrier(cosh_sinhc(exponent.square())))
+    exponent = barrier(exponent)
+    return exponent.combined(*barrier(cosh_sinhc(exponent.square())))
 
 
 class Magnus(diffrax.AbstractSolver):

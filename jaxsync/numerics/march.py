@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .loops import select
+from .loops import barrier, select
 
 Field = Callable[[Array, Any], Any]
 
@@ -65,10 +65,10 @@ def _explicit_step(tableau: Any, field: Field, t: Array, h: Array, y: Any) -> tu
             *(k for _, k in used),
         )
 
-    slopes = [field(t, y)]
+    slopes = [barrier(field(t, y))]
     for c, row in zip(tableau.c, tableau.a_lower, strict=True):
-        stage = lax.optimization_barrier(jax.tree.map(jnp.add, y, weighted(row, slopes)))
-        slopes.append(field(t + float(c) * h, stage))
+        stage = barrier(jax.tree.map(jnp.add, y, weighted(row, slopes)))
+        slopes.append(barrier(field(t + float(c) * h, stage)))
     y1 = stage if tableau.ssal else jax.tree.map(jnp.add, y, weighted(tableau.b_sol, slopes))
     return y1, weighted(tableau.b_error, slopes)
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .loops import barrier
+
 
 class Planar(NamedTuple):
     """The matrix [[a, b], [c, d]]."""
@@ -82,7 +84,7 @@ def exponential(matrix: Traceless) -> tuple[Planar, Array]:
     even, odd = cosh_sinhc(jnp.where(small, z, 0))
     even = jnp.where(small, even, jnp.where(real, (1 + decay) / 2, jnp.cos(root)))
     odd = jnp.where(small, odd, jnp.where(real, (1 - decay) / 2, jnp.sin(root)) / root)
-    return matrix.combined(*lax.optimization_barrier((even, odd))), jnp.where(real, root, 0)
+    return matrix.combined(*barrier((even, odd))), jnp.where(real, root, 0)
 
 
 def log_radius(matrix: Planar, log: Array, error: Any = 0.0) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._checks import is_traced, number, numbers, one_of, seed_of, warn_if_float32, whole
 from ..models.model import Model, check_model
+from ..networks.neighbours import tabulated
 from ..networks.network import DENSE_ENTRIES, Network, check_network, check_whole_steps
 from ..numerics.march import check_solver
 from ..numerics.matrices import epsilon
@@ -118,7 +119,7 @@ def simulate(
     kick = number("kick", (1e-3 if initial is None else 0.0) if kick is None else kick, at_least=0)
     setup = Setup(
         model,
-        net,
+        tabulated(net),
         number("sigma", sigma),
         _initial(initial, model, net.n),
         None if noise is None else number("noise", noise, at_least=0),

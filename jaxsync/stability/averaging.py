@@ -38,6 +38,7 @@ class Job(NamedTuple):
     tol: float
     period: Any = 0.0
     pace: Any = None
+    idle: tuple[int, ...] = ()
 
 
 class _Window(NamedTuple):
@@ -98,7 +99,7 @@ def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
         # Each seed spaces its anchors differently, and so has its own orbit even from x0 = 0.
         spacing = _STEPS_PER_ANCHOR * pace * jax.random.uniform(keys[1], minval=0.95, maxval=1.05)
         width = _ANCHORS_PER_BIN * spacing
-    tangents = Tangents(model, job.net, job.sigma, options.solver, rtol, spacing)
+    tangents = Tangents(model, job.net, job.sigma, options.solver, rtol, spacing, job.idle)
     return tangents, tangents.start(x, keys[2]), width
 
 
@@ -116,7 +117,7 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
     tangents, run, shortest = _prepare(job)
     options, discrete = job.options, job.model.discrete
     size = job.model.dimension * tangents.columns
-    limit = options.limit(max(50_000, min(2e8 if discrete else 2e7, 3e9 // size)))
+    limit = options.limit(max(50_000, min(2e8 if discrete else 2e7, 1e9 // size)))
 
     def aligned(width: Array) -> Array:
         """Whole periods to a bin, so that a periodic variation cancels exactly."""
@@ -196,8 +197,8 @@ def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
     return slopes._replace(model=jax.tree.map(lambda s: jnp.where(chaotic, jnp.nan, s), own))
 
 
-def _settings(tangents: Tangents) -> tuple[Any, Array, Array]:
-    return tangents.solver, tangents.rtol, tangents.spacing
+def _settings(tangents: Tangents) -> tuple[Any, ...]:
+    return tangents.solver, tangents.rtol, tangents.spacing, tangents.idle
 
 
 def average(job: Job, only_worst: bool) -> Estimate:

@@ -19,13 +19,24 @@ class Crossing(NamedTuple):
 class Samples:
     """The values of a curve that have been computed so far, in order."""
 
-    def __init__(self, curve: Curve, margin: float) -> None:
-        """A value has a sign only if it is `margin` errors away from zero."""
-        self.curve, self.margin = curve, margin
+    def __init__(self, curve: Curve, margin: float, sketch: Curve | None = None) -> None:
+        """A value has a sign only if it is `margin` errors away from zero. `sketch` is a cheaper,
+        rougher version of the curve, which serves a scan wherever it settles the sign."""
+        self.curve, self.margin, self.sketch = curve, margin, sketch
         self.x, self.value, self.error = np.zeros((3, 0))
 
-    def add(self, points: np.ndarray) -> None:
-        rows = np.hstack([[self.x, self.value, self.error], [points, *self.curve(points)]])
+    def scan(self, points: np.ndarray) -> None:
+        if self.sketch is not None:
+            self.add(points, self.sketch)
+            points = self.x[(self.signs() == 0) & np.isin(self.x, points)]
+        if len(points):
+            self.add(points)
+
+    def add(self, points: np.ndarray, curve: Curve | None = None) -> None:
+        """Newer values replace older ones."""
+        rows = np.hstack(
+            [[points, *(curve or self.curve)(points)], [self.x, self.value, self.error]]
+        )
         self.x, self.value, self.error = rows[:, np.unique(rows[0], return_index=True)[1]]
 
     def signs(self) -> np.ndarray:
@@ -47,7 +58,7 @@ class Samples:
             found = np.flatnonzero(dips)[:4]
             if not len(found):
                 return
-            self.add(np.concatenate([self._between(i, i + 2, points) for i in found]))
+            self.scan(np.concatenate([self._between(i, i + 2, points) for i in found]))
 
     def _between(self, i: int, j: int, points: int) -> np.ndarray:
         return np.linspace(self.x[i], self.x[j], points + 2)[1:-1]
@@ -63,16 +74,17 @@ class Samples:
         local = Samples(self.curve, self.margin)
         local.x, local.value, local.error = (a[i : j + 1] for a in (self.x, self.value, self.error))
         for attempt in range(60):
-            i, j = next(local.brackets())
+            i, j = next(local.brackets(), (0, len(local.x) - 1))
             (low, high), (a, b) = local.x[[i, j]], local.value[[i, j]]
             width, noise = high - low, local.error[[i, j]].max()
             straight = np.isfinite(a - b)
             guess = low + width * (a / (a - b) if straight else 0.5)
             blur = width * noise / abs(a - b) if straight else 0.0
-            if width <= max(16 * self.margin * blur, 1e-11 * high) or (j > i + 2 and attempt > 1):
+            settled = attempt > 0 and (width <= 16 * self.margin * blur or j > i + 2)
+            if settled or width <= 1e-11 * high:
                 break
             if points > 2:
-                local.add(local._between(i, j, points))
+                local.add(np.linspace(low, high, points))
                 continue
             # Each value is costly, so bracket the straight-line guess, and halve now and then.
             reach = max(width * 0.1 ** (1 + attempt), 3 * self.margin * blur, 4e-12 * high)

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._checks import is_traced, numbers, warn_if_float32
 from ..models.model import Model, check_model
+from ..networks.neighbours import tabulated
 from ..networks.network import Network, check_network, check_whole_steps
 from ..numerics.matrices import Scaled, epsilon, largest
 from .averaging import Job, average
 from .estimate import Code, Estimate, Options, graded
 from .linearisation import Cycle, DivergenceError, Node, as_model, linearise
-from .methods import Problem, solve_many, solve_msf, structure_for
+from .methods import Method, Problem, idle_outputs, solve_many, solve_msf, structure_for
 from .steady import Constant
 
 
@@ -25,12 +26,11 @@ def pose(model: Model, net: Network, options: Options) -> Problem:
     check_network(net)
     valid = check_whole_steps(net) if model.discrete else True
     node = linearise(model, options)
-    return Problem(
-        node,
-        structure_for(node, net),
-        options,
-        jnp.asarray(valid) if is_traced(valid) else np.asarray(valid),
-    )
+    valid = valid if is_traced(valid) else np.asarray(valid)
+    problem = Problem(node, structure_for(node, net), options, valid, idle_outputs(node))
+    if problem.method is not Method.NETWORK_TANGENT:
+        return problem
+    return problem._replace(net=tabulated(problem.net))
 
 
 def _checked(estimate: Estimate, model: Model) -> Estimate:
@@ -108,7 +108,9 @@ def msf(
     node = linearise(model, options)
     # A gradient through values that advance together would cost one pass for each.
     shared = not isinstance(node, Model) or not is_traced((model, alpha))
-    return dataclasses.replace(_checked(solve_msf(node, alpha, options, shared), model), name="msf")
+    return dataclasses.replace(
+        _checked(solve_msf(node, alpha, options, shared, idle_outputs(node)), model), name="msf"
+    )
 
 
 @eqx.filter_jit

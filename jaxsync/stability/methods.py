@@ -39,12 +39,16 @@ class Method(enum.Enum):
 
 
 class Problem(NamedTuple):
-    """`net` is `Modes` or a network, and `valid` says whether its timing suits the node."""
+    """`net` is `Modes` or a network, and `valid` says whether its timing suits the node.
+
+    `idle` lists the components of h that are known to be zero.
+    """
 
     node: Node
     net: Any
     options: Options
     valid: Any = True
+    idle: tuple[int, ...] = ()
 
     @property
     def method(self) -> Method:
@@ -139,7 +143,7 @@ def _exact(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
 
 
 def _statistical(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
-    node, net, options, _ = problem
+    node, net, options, _, idle = problem
     model, modes = as_model(node), isinstance(net, Modes)
     regular = isinstance(node, Constant | Cycle) and net._is_periodic()
     tol = 1e-3
@@ -151,7 +155,7 @@ def _statistical(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
     if isinstance(node, Constant):
         # Rounded, so that the averaging window stays put under a small change of σ.
         pace = 2 ** jnp.round(-jnp.log2(System(node, net, sigma).speed() + 1e-6))
-    job = Job(model, net, sigma, options, tol, period, pace)
+    job = Job(model, net, sigma, options, tol, period, pace, idle)
     implicit = isinstance(options.solver, diffrax.AbstractImplicitSolver)
     if not (modes and implicit and net.waveform is None):
         return average(job, only_worst)
@@ -221,13 +225,20 @@ def solve_many(problem: Problem, sigma: Array) -> Estimate:
     return jax.tree.map(lambda x: x[: sigma.size].reshape(sigma.shape + x.shape[1:]), each)
 
 
+def idle_outputs(node: Node) -> tuple[int, ...]:
+    """For `Problem.idle`. Only the methods that follow tangent vectors gain from it."""
+    return () if isinstance(node, Constant) else getattr(node, "model", node)._idle_outputs()
+
+
 @eqx.filter_jit
-def solve_msf(node: Node, alpha: Array, options: Options, shared: bool) -> Estimate:
+def solve_msf(
+    node: Node, alpha: Array, options: Options, shared: bool, idle: tuple[int, ...]
+) -> Estimate:
     """Λ for an array of α, which with `shared` advance together in blocks along the orbit."""
 
     def block(alpha: Array) -> Estimate:
         modes = Modes(alpha.real, imaginary=alpha.imag if np.iscomplexobj(alpha) else None)
-        return solve(Problem(node, modes, options), jnp.ones(()), only_worst=not shared)
+        return solve(Problem(node, modes, options, idle=idle), jnp.ones(()), only_worst=not shared)
 
     blocks = -(-alpha.size // 512) if shared else alpha.size
     flat = jnp.pad(alpha.reshape(-1), (0, -alpha.size % blocks), mode="edge")

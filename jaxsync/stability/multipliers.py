@@ -61,7 +61,10 @@ class Floquet(Tabular, eqx.Module):
         return f"Floquet analysis over a period of {float(self.period):.6g}", [
             ("gamma", f"{with_error(self.gamma.value, self.gamma.error)}, {self.gamma.status}"),
             ("monodromy", f"{blocks} of size {size}×{size}"),
-            ("leading multipliers", ", ".join(f"{m:.6g}" for m in np.array(self.multipliers)[:4, 0])),
+            (
+                "leading multipliers",
+                ", ".join(f"{m:.6g}" for m in np.array(self.multipliers)[:4, 0]),
+            ),
         ]
 
 
@@ -81,7 +84,10 @@ def _block(system: System, options: Options) -> tuple[Array, ...]:
 @eqx.filter_jit
 def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floquet:
     if isinstance(net, Modes):
-        blocks, basis = each_mode(lambda mode: _block(System(node, mode, sigma), options), net), None
+        blocks, basis = (
+            each_mode(lambda mode: _block(System(node, mode, sigma), options), net),
+            None,
+        )
     else:
         blocks = jax.tree.map(lambda x: x[None], _block(System(node, net, sigma), options))
         basis = transverse_basis(net)
@@ -92,7 +98,9 @@ def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floque
     return Floquet(gamma, jnp.asarray(net._cycle()), matrix, log_scale, log_multipliers, basis)
 
 
-def floquet(model: Model, net: Network, sigma: Any, *, tol: Any = None, solver: Any = None) -> Floquet:
+def floquet(
+    model: Model, net: Network, sigma: Any, *, tol: Any = None, solver: Any = None
+) -> Floquet:
     """The monodromy matrix and the multipliers, for a constant linearisation and a periodic network.
 
     Stuart-Landau is taken in its rotating frame, with the state (amplitude, phase). For

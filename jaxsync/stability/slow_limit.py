@@ -14,7 +14,7 @@ from ..networks.structure import simplified
 from .crossings import Curve
 from .estimate import Estimate, Options, graded, worst
 from .linearisation import Cycle, Node, is_statistical, linearise
-from .methods import Problem, solve_many, solve_msf
+from .methods import Problem, idle_outputs, solve_many, solve_msf
 from .steady import Constant
 
 _MOST_EVALUATIONS = 40_000
@@ -27,11 +27,21 @@ def msf_curve(node: Node, options: Options) -> Curve:
         flat = np.ravel(alpha)
         block = 512 if isinstance(node, Constant) else 8 if isinstance(node, Cycle) else 32
         padded = np.pad(flat, (0, -flat.size % block), mode="edge").reshape(-1, block)
-        parts = [solve_msf(node, part, options, True) for part in padded]
+        parts = [solve_msf(node, part, options, True, idle_outputs(node)) for part in padded]
         value, error = np.concatenate([(part.value, part.error) for part in parts], axis=1)
-        return value[: flat.size].reshape(np.shape(alpha)), error[: flat.size].reshape(np.shape(alpha))
+        return value[: flat.size].reshape(np.shape(alpha)), error[: flat.size].reshape(
+            np.shape(alpha)
+        )
 
     return curve
+
+
+def _interpolated(curve: Curve, low: float, high: float, count: int) -> Curve:
+    """A costly curve from one table. What halving the table would lose is added to the error."""
+    grid = np.linspace(low, high, count)
+    value, error = curve(grid)
+    error = error + np.abs(value - np.interp(grid, grid[::2], value[::2]))
+    return lambda alpha: (np.interp(alpha, grid, value), np.interp(alpha, grid, error))
 
 
 def _integrate(curve: Curve, pieces: int, tol: float) -> tuple[float, float]:
@@ -58,7 +68,11 @@ def _integrate(curve: Curve, pieces: int, tol: float) -> tuple[float, float]:
         with np.errstate(invalid="ignore"):
             change = 4 * np.abs(fine.sum(1) - coarse)
         spent += 7 * halves.size
-        done = ~(change > np.maximum(tol / 200, noise.sum(1))) | (width < 1e-13) | (spent > _MOST_EVALUATIONS)
+        done = (
+            ~(change > np.maximum(tol / 200, noise.sum(1)))
+            | (width < 1e-13)
+            | (spent > _MOST_EVALUATIONS)
+        )
         total, error = total + fine[done].sum(), error + change[done].sum() + noise[done].sum()
         starts, coarse = halves[~done].ravel(), fine[~done].ravel()
     return total, error
@@ -100,7 +114,9 @@ def averaged_msf(
     check_network(net)
     sigma, options = numbers("sigma", sigma), Options(tol, solver, seed)
     if is_traced((model, net, sigma, options)):
-        raise TypeError("averaged_msf adapts to known values, so call it outside jit, vmap and grad.")
+        raise TypeError(
+            "averaged_msf adapts to known values, so call it outside jit, vmap and grad."
+        )
     if model.discrete:
         check_whole_steps(net)
     modes, node = simplified(net), linearise(model, options)
@@ -116,10 +132,19 @@ def averaged_msf(
     # The quadrature's own error is added to that of the values, so they get part of the allowance.
     finer = Options(target / 2, solver, seed) if isinstance(node, Model) else options
     curve, singles = msf_curve(node, finer), [modes.single(i) for i in range(len(modes.offset))]
+    if isinstance(node, Model) and not (modes.waveform.stepped or model.discrete):
+        values = np.asarray(modes.waveform.outline()).reshape(len(modes.waveform.outline()), -1)
+        alpha = np.multiply.outer([sigma.min(), sigma.max()], modes.offset + modes.gain * values)
+        curve = _interpolated(curve, alpha.min(), alpha.max(), 1 + 30 * min(sigma.size, 4))
     each = np.array(
-        [[_mode_average(curve, mode, s, model.discrete, target) for mode in singles] for s in sigma.flat]
+        [
+            [_mode_average(curve, mode, s, model.discrete, target) for mode in singles]
+            for s in sigma.flat
+        ]
     ).reshape(*sigma.shape, len(singles), 2)
     value, error = worst(jnp.asarray(each[..., 0]), jnp.asarray(each[..., 1]))
     estimate = graded(value, error, target)
     method = "the master stability function, averaged over the period"
-    return dataclasses.replace(estimate, method=method, statistical=statistical, name="averaged msf")
+    return dataclasses.replace(
+        estimate, method=method, statistical=statistical, name="averaged msf"
+    )

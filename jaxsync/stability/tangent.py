@@ -5,6 +5,7 @@ the tangent integration restarts from each. The orbit therefore does not depend 
 even when it is chaotic: estimates vary smoothly with σ and the schedule, and have gradients.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,9 @@ from .monodromy import synchronous_direction
 
 VANISHED = 1e-30  # a vector that shrinks by more than this in one step of a map has become zero
 _ANCHOR_STEPS = 20_000
+
+
+Rows = tuple[Array, ...]
 
 
 class Run(NamedTuple):
@@ -43,6 +47,7 @@ class Tangents(eqx.Module):
     solver: Any
     rtol: Array
     spacing: Array
+    idle: tuple[int, ...]  # the components of h that are known to be zero
 
     @property
     def count(self) -> int:
@@ -79,15 +84,24 @@ class Tangents(eqx.Module):
         piece = (lambda t: (None, jnp.inf)) if self.net is None else self.net._schedule()
         longest = jnp.inf if self.net is None else lax.stop_gradient(self.net._longest_step())
 
-        def field(operator: Any, t: Array, x: Array, v: Array) -> tuple[Array, Array]:
-            rate, own, output = self.model._tangents(t, x, v)
+        def field(operator: Any, t: Array, x: Array, rows: Rows) -> tuple[Array, Rows]:
+            if len(rows) == len(x):
+                rate, jacobians = self.model._rate(t, x), self.model._jacobians(t, x)
+                own, output = (tuple(_combined(w, rows) for w in m) for m in jacobians)
+            else:
+                rate, *images = self.model._tangents(t, x, rows[0])
+                own, output = ((image,) for image in images)
             if operator is None:
                 return rate, own
-            return rate, self._transverse(own - self.sigma * operator(t, output.T).T)
+            changes = (
+                a - self.sigma * operator(t, b.T).T if len(a) > 1 or i not in self.idle else a
+                for i, (a, b) in enumerate(zip(own, output, strict=True))
+            )
+            return rate, tuple(map(self._transverse, changes))
 
         def map_stride(run: Run, stop: Array) -> tuple[Run, Array]:
             t, (x, v) = run.at.t, run.at.y
-            image = field(piece(t)[0], t, x, v)[1]
+            image = jnp.concatenate(field(piece(t)[0], t, x, _rows(v))[1])
             image, size = _orthonormal(image) if self.net is None else self._normalized(image)
             v = jnp.where(jnp.tile(size > VANISHED, self.columns // self.count), image, v)
             at = Position(t + 1, (iterate(self.model, t, x), v), run.at.dt, run.at.steps + 1)
@@ -102,7 +116,7 @@ class Tangents(eqx.Module):
             stop = jnp.minimum(stop, anchor.t)
             at = march(
                 lambda t, y: (*field(operator, t, *y[:2]), jnp.zeros_like(y[2])),
-                run.at._replace(y=(x, v, jnp.ones(self.count if self.net is None else 0))),
+                run.at._replace(y=(x, _rows(v), jnp.ones(self.count if self.net is None else 0))),
                 jnp.where(until <= stop, until, stop),
                 solver=self.solver,
                 rtol=self.rtol,
@@ -111,7 +125,8 @@ class Tangents(eqx.Module):
                 longest=longest,
                 reverse=reverse,
             )
-            x, v, size = at.y
+            x, rows, size = at.y
+            v = jnp.concatenate(rows)
             if self.net is not None:
                 v, size = self._normalized(v)
             return Run(at._replace(y=(x, v)), anchor), jnp.log(size)
@@ -134,8 +149,12 @@ class Tangents(eqx.Module):
         return anchor._replace(y=jnp.where(anchor.t < stop, jnp.nan, anchor.y))
 
     def _error(self, error: Any, y0: Any, y1: Any) -> Array:
-        vectors = (y[1].reshape(-1, self.count) for y in (error, y0, y1))
-        return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(*vectors, axis=0))
+        def peaks(rows: Rows) -> Array:
+            return functools.reduce(jnp.maximum, map(jnp.abs, rows)).reshape(-1, self.count)
+
+        size = peaks(y0[1] + y1[1])
+        tangents = relative(peaks(error[1]), size, size, axis=0)
+        return jnp.maximum(componentwise(error[0], y0[0], y1[0]), tangents)
 
     def _transverse(self, v: Array) -> Array:
         if isinstance(self.net, Modes):
@@ -146,6 +165,15 @@ class Tangents(eqx.Module):
     def _normalized(self, v: Array) -> tuple[Array, Array]:
         v, size = _unit(self._transverse(v).reshape(-1, self.count))
         return v.reshape(-1, self.columns), size
+
+
+def _rows(v: Array) -> Rows:
+    """A few rows are held apart, which lets XLA vectorise along them."""
+    return tuple(v[i : i + 1] for i in range(len(v))) if len(v) <= 8 else (v,)
+
+
+def _combined(weights: Array, rows: Rows) -> Array:
+    return functools.reduce(jnp.add, (w * row for w, row in zip(weights, rows, strict=True)))
 
 
 def _unit(v: Array) -> tuple[Array, Array]:
@@ -168,7 +196,7 @@ def _orthonormal(v: Array) -> tuple[Array, Array]:
     return jnp.stack([q for q, _ in done], 1), jnp.stack([size for _, size in done])
 
 
-def _reorthonormalized(y: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+def _reorthonormalized(y: tuple[Array, Rows, Array]) -> tuple[Array, Rows, Array]:
     """After every step, so that the error control sees the most contracting direction too."""
-    q, size = _orthonormal(y[1])
-    return y[0], q, y[2] * size
+    q, size = _orthonormal(jnp.concatenate(y[1]))
+    return y[0], _rows(q), y[2] * size

@@ -34,7 +34,7 @@ def natural_alpha(node: Node) -> float:
 
 def _alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
     scale, exact = natural_alpha(node), isinstance(node, Constant)
-    top = scale * (4 if discrete else 1000 if exact else 20) if largest is None else float(largest)
+    top = scale * (4 if discrete else 1000 if exact else 10) if largest is None else float(largest)
     count = 2048 if exact else 64
     if not discrete:
         return np.geomspace(1e-4 * min(scale, top), top, count)
@@ -48,10 +48,14 @@ def _alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
 
 def _check_known(*inputs: Any) -> None:
     if is_traced(inputs):
-        raise TypeError("This search adapts to known values, so call it outside jit, vmap and grad.")
+        raise TypeError(
+            "This search adapts to known values, so call it outside jit, vmap and grad."
+        )
 
 
-def _estimate(value: Any, error: Any, code: Any, method: str, statistical: bool, name: str) -> Estimate:
+def _estimate(
+    value: Any, error: Any, code: Any, method: str, statistical: bool, name: str
+) -> Estimate:
     value = jnp.asarray(value, float)
     code = jnp.full(value.shape, code, jnp.int8)
     return Estimate(value, jnp.asarray(error, float), code, method, None, statistical, name)
@@ -105,25 +109,31 @@ class MsfSummary(Tabular):
         return f"Master stability function for alpha up to {self.alpha_max:.4g}", rows
 
 
-def _curvature(node: Node, options: Options, zero: float, room: float) -> tuple[float, float]:
+def _curvature(node: Node, options: Options, zero: Crossing, room: float) -> tuple[float, float]:
     """Λ″ from polynomial fits about the zero, whose spread over widths (and orbits) is the error."""
 
-    def fit(curve: Curve, reach: float, degree: int) -> float:
-        offsets = np.linspace(-1, 1, 16)
-        values = curve(zero + reach * offsets)[0]
-        return 2 * np.polynomial.polynomial.polyfit(offsets, values, degree)[2] / reach**2
+    offsets = np.linspace(-1, 1, 16)
+
+    def fits(options: Options, reaches: np.ndarray, degree: int) -> np.ndarray:
+        values = msf_curve(node, options)(zero.position + np.outer(reaches, offsets))[0]
+        terms = np.polynomial.polynomial.polyfit(offsets, values.T, degree)
+        return np.array([2 * terms[2] / reaches**2, 6 * terms[3] / reaches**3])
 
     if not isinstance(node, Model):
-        curve = msf_curve(node, options)
-        fits = np.array([fit(curve, room * 0.1 / 3**k, 6) for k in range(5)])
-        best = int(np.argmin(np.abs(np.diff(fits))))
-        noise = 0.0 if is_statistical(node) else 40 * curve(np.array([zero]))[1][0]
-        return fits[best], 2 * abs(fits[best + 1] - fits[best]) + noise / (room * 0.1 / 3**best) ** 2
+        reaches = 0.1 * room / 3.0 ** np.arange(5)
+        found, third = fits(options, reaches, 6)
+        best = int(np.argmin(np.abs(np.diff(found))))
+        # The error of a map's own exponent is the same at every α, and so bends nothing.
+        noise = 0.0 if is_statistical(node) else msf_curve(node, options)(np.array(zero[:1]))[1][0]
+        error = 2 * abs(found[best + 1] - found[best]) + 40 * noise / reaches[best] ** 2
+        return found[best], error + abs(third[best]) * zero.error
     seeds = (int(options.seed) + 7919 * np.arange(1, 9)) % 2**32
-    curves = [msf_curve(node, Options(options.tol, options.solver, seed)) for seed in seeds]
-    wide, narrow = np.array([[fit(c, room * share, 3) for c in curves] for share in (0.6, 0.3)])
+    runs = (Options(2 * options.tolerance(1e-3), options.solver, seed) for seed in seeds)
+    (wide, third), (narrow, _) = np.array(
+        [fits(run, room * np.array([0.8, 0.4]), 3) for run in runs]
+    ).T
     # A cubic's bias grows with the square of its reach.
-    bias = abs(wide.mean() - narrow.mean()) / 3
+    bias = np.hypot((wide.mean() - narrow.mean()) / 3, third.mean() * zero.error)
     return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
 
 
@@ -145,8 +155,10 @@ def msf_summary(
     _check_known(model, options, largest)
     node = linearise(model, options)
     statistical, grid = is_statistical(node), _alpha_grid(node, model.discrete, largest)
-    samples, points = Samples(msf_curve(node, options), 3.0 if statistical else 1.0), _points(node)
-    samples.add(grid)
+    sketch = msf_curve(node, _rough(options)) if isinstance(node, Model) else None
+    samples = Samples(msf_curve(node, options), 3.0 if statistical else 1.0, sketch)
+    points = _points(node)
+    samples.scan(grid)
     samples.look_into_dips(4, points)
     found = [samples.crossing(i, j, points) for i, j in samples.brackets()]
     signs = samples.signs()
@@ -155,14 +167,25 @@ def msf_summary(
     curvature, can_help = None, None
     if intervals and intervals[0][0] > 0:
         first, end = intervals[0]
-        value, error = _curvature(node, options, first, min(first, (end - first) / 2))
-        curvature = _estimate(value, error, 0, "polynomial fits", isinstance(node, Model), "curvature")
+        value, error = _curvature(node, options, found[0], min(first, (end - first) / 2))
+        curvature = _estimate(value, error, 0, "polynomial fits", statistical, "curvature")
         can_help = bool(value < 0) if abs(value) > 2 * error else None
     positions, errors = np.reshape([zero[:2] for zero in found], (-1, 2)).T
     zeros = _estimate(positions, errors, 0, "a scan, then bracketing", statistical, "zeros")
     return MsfSummary(
-        zeros, intervals, curvature, can_help, float(grid[-1]), samples.x, samples.value, samples.error
+        zeros,
+        intervals,
+        curvature,
+        can_help,
+        float(grid[-1]),
+        samples.x,
+        samples.value,
+        samples.error,
     )
+
+
+def _rough(options: Options) -> Options:
+    return Options(max(0.02, options.tolerance(0)), options.solver, options.seed)
 
 
 def _points(node: Node) -> int:
@@ -191,7 +214,7 @@ def _gamma_curve(problem: Problem) -> tuple[Curve, int]:
 
 def _first_crossing(samples: Samples, grid: np.ndarray, points: int) -> Crossing | None:
     for part in np.array_split(grid, -(-len(grid) // points)):
-        samples.add(part)
+        samples.scan(part)
         if (samples.signs() < 0).any():
             break
     stable = samples.x[samples.signs() < 0]
@@ -235,7 +258,10 @@ def critical_coupling(
         grid = _sigma_grid(problem, net, model.discrete, largest)
     statistical = is_statistical(problem.node) or problem.is_statistical
     curve, points = _gamma_curve(problem)
-    samples = Samples(curve, 3.0 if statistical else 1.0)
+    sketch = _gamma_curve(problem._replace(options=_rough(options)))[0]
+    samples = Samples(
+        curve, 3.0 if statistical else 1.0, sketch if problem.is_statistical else None
+    )
     found = _first_crossing(samples, grid, points)
     method = f"a scan of sigma from {grid[0]:.3g} to {grid[-1]:.3g}, then bracketing"
     # Below a failed point there may be a stable σ that was not seen.
@@ -259,7 +285,11 @@ def _sigma_grid(problem: Problem, net: Network, discrete: bool, largest: Any) ->
     elif not isinstance(structure, Modes):
         weakest /= min(net.n, 10)
     exact = isinstance(problem.node, Constant) and not problem.is_statistical
-    top = scale * (4 if discrete else 100 if exact else 10) / weakest if largest is None else float(largest)
+    top = (
+        scale * (4 if discrete else 100 if exact else 10) / weakest
+        if largest is None
+        else float(largest)
+    )
     bottom = min(1e-3 * scale / strongest, 1e-3 * top)
     per_decade = 100 if problem.is_light else 20 if discrete else 6
     return np.geomspace(bottom, top, int(per_decade * np.log10(top / bottom)) + 1)

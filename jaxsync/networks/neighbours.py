@@ -1,0 +1,71 @@
+"""A faster form of a sparse switching network, for the loops that apply it millions of times."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from .._checks import is_traced
+from .network import Network, Operator
+from .waveforms import Steps, Waveform
+from .weighted import DenseNetwork, SparseNetwork
+
+_MOST_NEIGHBOURS = 24
+
+
+class NeighbourTable(Network):
+    """Each node's sources, padded to the same number, so that L x needs no scatter."""
+
+    n: int = eqx.field(static=True)
+    sources: Int[Array, "snapshots slots n"]
+    weights: Float[Array, "snapshots slots n"]
+    degrees: Float[Array, "snapshots n"]
+    durations: Array
+    cycle: Array
+    components: Any
+    labels: None = None
+
+    def _waveform(self) -> Waveform:
+        return Steps(self.durations, self.durations)
+
+    def _cycle(self) -> Any:
+        return self.cycle
+
+    def _strength(self) -> Array:
+        return (jnp.abs(self.degrees) + jnp.abs(self.weights).sum(1)).max()
+
+    def _operator(self, segment: Any) -> Operator:
+        sources, weights, degrees = (
+            jnp.asarray(table)[segment] for table in (self.sources, self.weights, self.degrees)
+        )
+
+        def apply(_: Any, x: Array) -> Array:
+            total = degrees[:, None] * x
+            for source, weight in zip(sources, weights, strict=True):
+                total -= weight[:, None] * x.at[source].get(mode="promise_in_bounds")
+            return total
+
+        return apply
+
+
+def tabulated(net: Any) -> Any:
+    """`net` as a `NeighbourTable` if that takes little more memory than its edges, else itself."""
+    if not isinstance(net, DenseNetwork | SparseNetwork) or not net._waveform().stepped:
+        return net
+    if is_traced(net.weights if isinstance(net, SparseNetwork) else net.waveform.outline()):
+        return net
+    durations, (snapshots, targets, sources, weights) = net._waveform().shares(), net.edges()
+    rows = snapshots * net.n + targets  # already in order
+    slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    shape = len(durations), int(slots.max(initial=0)) + 1, net.n
+    if shape[1] > _MOST_NEIGHBOURS or np.prod(shape) > max(6 * len(rows), 2**16):
+        return net
+    degrees = np.bincount(rows, weights, len(durations) * net.n).reshape(-1, net.n).astype(float)
+    if net.components is not None:
+        weights = weights * (net.components[targets] == net.components[sources])
+    table, values = np.zeros(shape, np.uint32), np.zeros(shape)
+    table[snapshots, slots, targets], values[snapshots, slots, targets] = sources, weights
+    return NeighbourTable(net.n, table, values, degrees, durations, net._cycle(), net.components)
