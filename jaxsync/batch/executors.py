@@ -21,6 +21,11 @@ from .kernel import Chunk
 Finished = Generator[tuple[int, Chunk], None, None]
 
 
+def core_count() -> int:
+    """The cores that this process may use, which under a batch system is not all of them."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def local_devices(device: str | None) -> list[Any]:
     """All local devices of the kind asked for, or of JAX's default kind."""
     kind = None if device is None else one_of("device", device, ("cpu", "gpu"))
@@ -35,10 +40,7 @@ def local_devices(device: str | None) -> list[Any]:
 
 def on_devices(grid: Grid, chunks: Iterable[int], devices: list[Any]) -> Finished:
     """One thread for each device, and on a CPU at least one for each core."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
+    workers = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in itertools.islice(itertools.cycle(devices), workers):
         idle.put(device)

@@ -21,19 +21,19 @@ from .slow_limit import msf_curve
 from .steady import Constant
 
 
-def natural_alpha(node: Node) -> float:
-    """The α at which the coupling is about as strong as the node's own dynamics."""
+def natural_scales(node: Node) -> tuple[float, float]:
+    """The typical sizes of Df and Dh. Their ratio is the α at which coupling rivals the node."""
     if isinstance(node, Constant):
         pair: Any = np.asarray(node.jacobian)[None], np.asarray(node.coupling)[None]
     else:
         pair = jacobians_along(as_model(node))
     own, coupling = (np.median(np.linalg.norm(stack, 2, axis=(1, 2))) for stack in pair)
     coupling = coupling or np.abs(pair[1]).max()
-    return float((own or 1.0) / (coupling or 1.0))
+    return float(own or 1.0), float(coupling or 1.0)
 
 
-def _alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
-    scale, exact = natural_alpha(node), isinstance(node, Constant)
+def alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
+    scale, exact = np.divide(*natural_scales(node)), isinstance(node, Constant)
     top = scale * (4 if discrete else 1000 if exact else 10) if largest is None else float(largest)
     count = 2048 if exact else 64
     if not discrete:
@@ -154,7 +154,7 @@ def msf_summary(
     largest = None if alpha_max is None else number("alpha_max", alpha_max, above=0)
     _check_known(model, options, largest)
     node = linearise(model, options)
-    statistical, grid = is_statistical(node), _alpha_grid(node, model.discrete, largest)
+    statistical, grid = is_statistical(node), alpha_grid(node, model.discrete, largest)
     sketch = msf_curve(node, _rough(options)) if isinstance(node, Model) else None
     samples = Samples(msf_curve(node, options), 3.0 if statistical else 1.0, sketch)
     points = _points(node)
@@ -252,7 +252,7 @@ def critical_coupling(
     _check_known(model, net, options, largest)
     if net is None:
         problem = Problem(linearise(model, options), Modes(np.ones(1)), options)
-        grid = _alpha_grid(problem.node, model.discrete, largest)
+        grid = alpha_grid(problem.node, model.discrete, largest)
     else:
         problem = pose(model, net, options)
         grid = _sigma_grid(problem, net, model.discrete, largest)
@@ -276,7 +276,7 @@ def critical_coupling(
 
 def _sigma_grid(problem: Problem, net: Network, discrete: bool, largest: Any) -> np.ndarray:
     """From where the strongest mode feels the coupling to well past where the weakest does."""
-    structure, scale = problem.net, natural_alpha(problem.node)
+    structure, scale = problem.net, np.divide(*natural_scales(problem.node))
     strongest = float(structure._strength()) or 1.0
     weakest = min(abs(float(net.budget)) / (net.n - 1), strongest) or strongest
     if isinstance(structure, Modes) and structure.waveform is None:

@@ -1,0 +1,6 @@
+"""Search spaces for `jaxsync.optimize` and `jaxsync.minimize_budget`, and what those return."""
+
+from .result import Design, Verification
+from .spaces import Edges, Spectral, TwoGroup
+
+__all__ = ["Design", "Edges", "Spectral", "TwoGroup", "Verification"]

@@ -1,0 +1,137 @@
+"""One start's descent, as a pure function of its state."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ..numerics.loops import select
+from .family import Family, Point
+from .surrogates import log_amplification
+
+INFEASIBLE = 1e6  # added to the score of a design that misses the margin or the cap
+_LOGIT_FLOOR = -14.0  # far enough to be negligible, near enough to come back from
+
+
+class Goal(NamedTuple):
+    """The worst Γ over the surrogates and `sigmas`; or, given a `margin`, the least scale on those
+    at which that is below −margin. `rate` is the size of a difference in Γ that matters."""
+
+    family: Family
+    surrogates: tuple[Any, ...]
+    sigmas: Array
+    margin: Array | None
+    log_cap: Array | None
+    rate: Array
+
+    @property
+    def noisy(self) -> bool:
+        return any(surrogate.noisy for surrogate in self.surrogates)
+
+    def memory(self, point: Point, key: Array) -> Any:
+        schedule = self.family.schedule(point)
+        return [jax.vmap(lambda _, s=s: s.start(key, schedule))(self.sigmas) for s in self.surrogates]
+
+    def evaluate(self, point: Point, scale: Array, memory: Any, sharpness: Array) -> tuple[Array, Any]:
+        """The loss; and Γ, by how much the amplification is too large, and the new memory."""
+        schedule, sigmas = self.family.schedule(point), self.sigmas * scale
+        readings = [
+            jax.vmap(lambda sigma, own, s=s: s.read(schedule, sigma, own, sharpness))(sigmas, kept)
+            for s, kept in zip(self.surrogates, memory, strict=True)
+        ]
+        smooth, exact = (jnp.concatenate([r[i].ravel() for r in readings]) for i in range(2))
+        softness = self.rate * 0.003**sharpness
+        loss, excess = softness * jax.nn.logsumexp(smooth / softness), jnp.zeros(())
+        if self.log_cap is not None:
+            peaks = [
+                jax.vmap(lambda sigma, s=s: log_amplification(s, schedule, sigma, 2, 12))(sigmas)
+                for s in self.surrogates
+            ]
+            # This coarse look can miss a little of the peak, so it aims under the cap.
+            excess = jnp.array(peaks).max() - self.log_cap + 0.04
+            loss += 5 * (self.rate + lax.stop_gradient(jnp.abs(loss))) * jnp.maximum(excess + 0.02, 0)
+        return loss, (exact.max(), jnp.maximum(excess, 0), [r.memory for r in readings])
+
+    def score(self, gamma: Array, excess: Array, scale: Array) -> Array:
+        """Lower is better."""
+        gamma = jnp.clip(jnp.nan_to_num(gamma, nan=INFEASIBLE), -INFEASIBLE, INFEASIBLE)
+        if self.margin is not None:
+            slack = self.rate / 10 * self.noisy
+            gamma = jnp.where(gamma <= slack - self.margin, scale, INFEASIBLE + self.margin + gamma)
+        return jnp.where(excess > 0, 3 * INFEASIBLE + excess, gamma)
+
+
+class Candidate(NamedTuple):
+    score: Array
+    point: Point
+    scale: Array
+
+
+class Walker(NamedTuple):
+    point: Point
+    scale: Array
+    highest_scale: Array
+    optimiser_state: Any
+    memory: Any
+    best: Candidate
+
+
+def assess(goal: Goal, point: Point, scale: Array, key: Array) -> Candidate:
+    """The score of one point. A sampled surrogate is given time to settle."""
+
+    def read(memory: Any, sharpness: Array) -> tuple[Any, tuple[Array, Array]]:
+        gamma, excess, memory = goal.evaluate(point, scale, memory, sharpness)[1]
+        return memory, (gamma, excess)
+
+    # A sharpness of −2.8 makes the running mean forget all that went before.
+    passes = jnp.array([0.0, -2.8, -0.8, 0.0] if goal.noisy else [1.0])
+    gamma, excess = lax.scan(read, goal.memory(point, key), passes)[1]
+    return Candidate(goal.score(gamma[-1], excess[-1], scale), point, scale)
+
+
+def _within_reach(point: Point, floor: float) -> Point:
+    shares = jnp.maximum(point.shares - point.shares.max(1, keepdims=True), floor)
+    return Point(shares, jnp.clip(point.dwell - point.dwell.mean(), -3, 3), jnp.clip(point.period, -6, 6))
+
+
+def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array) -> Walker:
+    """A walker beside `start`, with the unused directions just alive enough to grow."""
+    point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]))
+    point = point._replace(shares=point.shares + 0.1 * jax.random.normal(key, point.shares.shape))
+    highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.0)
+    return Walker(point, start.scale, highest, optimiser.init(point), goal.memory(point, key), start)
+
+
+def walk(goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array) -> tuple[Walker, Array]:
+    """One step for each entry of `progress`, which runs from 0 to 1 over the whole descent."""
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def step(walker: Walker, progress: Array) -> tuple[Walker, Array]:
+        point, scale = walker.point, walker.scale
+
+        def evaluate(point: Point) -> tuple[Array, Any]:
+            return goal.evaluate(point, scale, walker.memory, progress)
+
+        (loss, (gamma, excess, memory)), slope = eqx.filter_value_and_grad(evaluate, has_aux=True)(point)
+        slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
+        change, state = optimiser.update(
+            slope, walker.optimiser_state, point, value=loss, grad=slope, value_fn=lambda p: evaluate(p)[0]
+        )
+        pace = 0.002 + jnp.cos(progress * jnp.pi / 2) ** 2
+        if anneal:
+            change = Point(pace * change.shares, pace * change.dwell / 4, pace * change.period / 4)
+        here = Candidate(goal.score(gamma, excess, scale), point, scale)
+        # The best of many noisy scores is only the luckiest, so then the latest is kept.
+        better = (here.score < 3 * INFEASIBLE) if goal.noisy else here.score < walker.best.score - 1e-12
+        best = select(better, here, walker.best)
+        if goal.margin is not None:
+            # Continuation: σ sinks while the margin is met, and rises while it is not.
+            scale *= jnp.exp(jnp.where(gamma <= -goal.margin, -0.006, 0.006) * pace)
+            scale = jnp.minimum(scale, walker.highest_scale)
+        point = _within_reach(optax.apply_updates(point, change), _LOGIT_FLOOR)
+        return Walker(point, scale, walker.highest_scale, state, memory, best), best.score
+
+    return lax.scan(step, walker, progress)

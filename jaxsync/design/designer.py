@@ -1,0 +1,238 @@
+"""From a request to a verified design: set up the search, then judge its finalists exactly."""
+
+import json
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ..models.model import Model
+from ..networks.network import Network
+from ..stability.crossings import Samples
+from ..stability.estimate import Estimate, Options
+from ..stability.exponents import exponent
+from ..stability.linearisation import is_statistical, linearise
+from ..stability.provenance import as_text, model_record, solver_record
+from ..stability.slow_limit import msf_curve
+from ..stability.steady import Constant
+from ..stability.thresholds import alpha_grid, natural_scales
+from .descent import INFEASIBLE, Candidate, Goal
+from .family import Point
+from .result import Design
+from .search import Effort, Search, point_near, point_of, tidied
+from .space import Space, merged
+from .surrogates import log_amplification, surrogate_for
+from .verification import verify
+
+_waveform = eqx.filter_jit(lambda family, point: (family.waveform(point), family.timing.period(point)))
+
+
+@eqx.filter_jit
+def _log_amplification(goal: Goal, point: Point, sigma: Any) -> Any:
+    schedule = goal.family.schedule(point)
+    segments, _, size, _ = schedule[0].shape
+    split, starts = max(1, (96 if size > 20 else 192) // segments), 8 if size > 20 else 48
+    return [log_amplification(s, schedule, sigma, split, starts) for s in goal.surrogates]
+
+
+class Finalist(NamedTuple):
+    """`rank` orders finalists, lower being better."""
+
+    rank: tuple[bool, float]
+    point: Point
+    network: Network
+    scale: float
+
+
+class Designer:
+    """One call of `optimize` (with `sigmas`) or of `minimize_budget` (with `margin`)."""
+
+    def __init__(
+        self,
+        models: list[Model],
+        space: Space,
+        effort: Effort,
+        sigmas: np.ndarray,
+        margin: float | None,
+        max_amplification: float | None,
+        solver: Any,
+    ) -> None:
+        self.models, self.space, self.effort, self.sigmas = models, space, effort, sigmas
+        self.margin, self.cap, self.solver = margin, max_amplification, solver
+        self.nodes = [linearise(model, Options(solver=solver)) for model in models]
+        # Orbits 0 and 1 are kept for the report. A constant node's exponent involves no choice.
+        constant = all(isinstance(node, Constant) for node in self.nodes)
+        self.judging_seed = 0 if constant else 2 + effort.seed % (2**32 - 2)
+        rate = max(natural_scales(node)[0] for node in self.nodes)
+        self.time_scale = 1.0 if models[0].discrete else 1 / rate
+        timing = space._timing(models[0].discrete, not constant, self.time_scale)
+        self.goal = Goal(
+            space._family(timing),
+            tuple(surrogate_for(node, solver, effort.seed) for node in self.nodes),
+            sigmas,
+            None if margin is None else np.asarray(margin),
+            None if max_amplification is None else np.log(np.asarray(max_amplification)),
+            np.asarray(0.02 / self.time_scale if constant else 0.003 / self.time_scale),
+        )
+
+    def network(self, point: Point) -> Network:
+        waveform, period = _waveform(self.goal.family, point)
+        return self.space._network(self.goal.family, merged(waveform), float(period))
+
+    def _static_point(self) -> Point:
+        family = self.goal.family
+        return point_of(family, self.space._static(family), float(np.sqrt(np.prod(family.timing.bounds))))
+
+    def _scales(self) -> np.ndarray:
+        """For `minimize_budget`, from all of the budget on one mode up to what a static network needs."""
+        if self.margin is None:
+            return np.ones(1)
+        needed = []
+        for model, node in zip(self.models, self.nodes, strict=True):
+            grid = alpha_grid(node, model.discrete, None)
+            rough = None if isinstance(node, Constant) else 0.01
+            samples = Samples(msf_curve(node, Options(rough, self.solver)), 1.0)
+            samples.add(grid)
+            enough = grid[samples.value <= -self.margin]
+            needed.append(enough[0] if len(enough) else np.divide(*natural_scales(node)))
+        spectrum = np.linalg.eigvals(self.goal.family.schedule(self._static_point())[0][0]).real
+        highest = self.space._eigenvalue_range(self.goal.family)[1]
+        low, high = min(needed) / highest / 1.5, 1.1 * max(needed) / max(spectrum.min(), 1e-3)
+        return np.geomspace(low, high, int(np.clip(3 * np.log2(high / low), 6, 14)))
+
+    def _estimates(self, net: Network, scale: float, seed: int) -> list[Estimate]:
+        pairs = ((model, s * scale) for model in self.models for s in self.sigmas)
+        return [exponent(model, net, s, solver=self.solver, seed=seed) for model, s in pairs]
+
+    def _cautious_gamma(self, net: Network, scale: float) -> float:
+        """The worst Γ plus its error, so that a design that cannot be computed well does not win."""
+        estimates = self._estimates(net, scale, self.judging_seed)
+        each = [e.value + (3 if e.statistical else 1) * e.error for e in estimates]
+        return float(np.nan_to_num(each, nan=np.inf, posinf=np.inf, neginf=-np.inf).max())
+
+    def _least_scale(self, net: Network, scale: float, margin: float) -> float | None:
+        """The threshold near `scale`, from above; None if the margin is not met near there."""
+        noisy = self.goal.noisy
+        step = 1.05 if noisy else 1.0005
+
+        def met(scale: float) -> bool:
+            return self._cautious_gamma(net, scale) <= -margin
+
+        # Walk away from `scale` in growing steps until the answer changes, and then bisect.
+        inside = met(scale)
+        near, far = scale, scale
+        for _ in range(12):
+            near, far, step = far, far / step if inside else far * step, step**2
+            if met(far) != inside:
+                break
+            if far < 1e-6 * scale:
+                return 0.0 if met(0.0) else far
+            if far > 3 * scale:
+                return None
+        low, high = sorted((near, far))
+        while high > low * (1.015 if noisy else 1 + 1e-6):
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if met(middle) else (middle, high)
+        return float(high)
+
+    def amplification(self, point: Point, scale: float) -> float:
+        logs = [_log_amplification(self.goal, point, np.asarray(s * scale)) for s in self.sigmas]
+        with np.errstate(over="ignore"):
+            return float(np.exp(np.max(logs)))
+
+    def _judge(self, candidate: Candidate) -> Finalist:
+        net, scale = self.network(candidate.point), float(candidate.scale)
+        if self.margin is not None and (least := self._least_scale(net, scale, self.margin)) is not None:
+            return Finalist((False, least), candidate.point, net, least)
+        return Finalist((self.margin is not None, self._cautious_gamma(net, scale)), candidate.point, net, scale)
+
+    def search(self, warm_start: Network | None) -> tuple[Finalist, list[float]]:
+        family, history, inherited = self.goal.family, [], []
+        search = Search(self.goal, self.space, self.effort, self._scales())
+        if (subspace := self.space._subspace()) is not None:
+            inner = Designer(self.models, subspace, self.effort, self.sigmas, self.margin, self.cap, self.solver)
+            best, history = inner.search(None)
+            inherited = [best._replace(point=self._lifted(inner, best.point))]
+        search.given = [finalist.point for finalist in inherited]
+        search.given += [] if warm_start is None else [point_near(self.space, family, warm_start)]
+        if not self.effort.is_over() or not inherited:
+            search.run()
+        inherited = [f._replace(network=self.network(f.point)) for f in inherited]
+        self.goal, best_so_far = search.goal, sorted(search.found, key=lambda c: c.score)
+        inherited = [f._replace(point=point) for f, point in zip(inherited, search.given, strict=False)]
+        static = Candidate(np.inf, self._static_point(), search.scales[-1])  # type: ignore[arg-type]
+        leaders = [self._tidy(search, c) for c in best_so_far[: 2 if self.goal.noisy else 1]]
+        pool = [*leaders, *[static] * (self.goal.noisy or not leaders)]
+        finalists = sorted([*map(self._judge, pool), *inherited], key=lambda f: f.rank)
+        if self.cap is None:
+            return finalists[0], history + search.history
+        least = np.inf
+        for finalist in (f for group in (finalists, map(self._judge, [*best_so_far[1:12], static])) for f in group):
+            least = min(least, self.amplification(finalist.point, finalist.scale))
+            if least <= self.cap:
+                return finalist, history + search.history
+        raise ValueError(
+            f"No design was found with an amplification of at most {self.cap:g}; the least was "
+            f"{least:.3g}. Raise max_amplification, or allow a shorter period."
+        )
+
+    def _lifted(self, inner: "Designer", point: Point) -> Point:
+        """A point of the two-group subspace, as a point of this one."""
+        family: Any = inner.goal.family
+        shares = np.exp(point.shares - point.shares.max(1, keepdims=True))
+        pairs = shares / shares.sum(1, keepdims=True) @ family.vertices
+        eigenvalues = np.repeat(pairs, [inner.space.m, self.space.n - 1 - inner.space.m], axis=1)  # type: ignore[attr-defined]
+        shares = self.space._mixture(self.goal.family, eigenvalues)  # type: ignore[attr-defined]
+        durations = np.asarray(family.timing.durations(point))
+        return point_of(self.goal.family, shares, durations.sum(), durations)
+
+    def _tidy(self, search: Search, candidate: Candidate) -> Candidate:
+        """Without its vanishing weights, unless they turn out to matter."""
+        tidy = candidate._replace(point=tidied(candidate.point))
+        if self.goal.noisy:
+            return tidy
+        slack = 1.0 if self.margin is None else 1.001
+        score = search.assess(tidy.point, tidy.scale * slack).score
+        return tidy if score <= candidate.score * slack + 1e-5 else candidate
+
+    def design(self, warm_start: Network | None, settings: dict[str, Any]) -> Design:
+        (_, point, net, scale), history = self.search(warm_start)
+        estimates = self._estimates(net, scale, 0)
+        index, sigma = np.divmod(np.arange(len(estimates)), len(self.sigmas))
+        numbers = np.array([(e.value, e.error) for e in estimates])
+        cases = np.column_stack([index, self.sigmas[sigma] * scale, numbers])
+        worst = int(np.argmax(cases[:, 2]))
+        family = self.goal.family
+        evidence = verify(
+            self.models[index[worst]],
+            net,
+            self.space._static_network(family),
+            cases[worst, 1],
+            estimates[worst],
+            space=self.space,
+            family=family,
+            period=float(_waveform(family, point)[1]),
+            amplification=self.amplification(point, scale),
+            time_scale=self.time_scale,
+            solver=self.solver,
+        )
+        settings |= {
+            "models": [model_record(model) for model in self.models],
+            "space": self.space._record(),
+            "seed": self.effort.seed,
+            "margin": self.margin,
+            "max_amplification": self.cap,
+            "solver": solver_record(self.solver),
+        }
+        sigmas = tuple((self.sigmas * scale).tolist())
+        return Design(
+            net,
+            sigmas if len(sigmas) > 1 else sigmas[0],
+            float(cases[worst, 2]),
+            float(cases[worst, 3]),
+            cases,
+            np.where(np.less(history, INFEASIBLE), history, np.nan),
+            evidence,
+            self.effort.stopped,
+            json.loads(as_text(settings)),
+        )

@@ -1,0 +1,136 @@
+"""The entry points for design."""
+
+import time
+from typing import Any
+
+import numpy as np
+import optax
+
+from .._checks import brief, is_traced, number, numbers, warn_if_float32, whole
+from ..models.model import check_model
+from ..networks.network import Network
+from ..numerics.march import check_solver
+from .designer import Designer
+from .result import Design
+from .search import Effort
+from .space import Space
+
+
+def _design(
+    model: Any,
+    space: Space,
+    sigmas: np.ndarray,
+    margin: float | None,
+    seed: Any,
+    *,
+    optimizer: Any,
+    warm_start: Any,
+    time_limit: Any,
+    max_amplification: Any,
+    starts: Any,
+    steps: Any,
+    solver: Any,
+    progress: bool | None,
+) -> Design:
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    for each in models:
+        check_model(each)
+    if len({each.discrete for each in models}) != 1:
+        raise ValueError("Give at least one model, and either all flows or all maps.")
+    if is_traced((models, sigmas)):
+        raise TypeError("A design is a search over known values, so call it outside jit, vmap and grad.")
+    if not isinstance(space, Space):
+        raise TypeError(f"space must be jaxsync.design.TwoGroup, Spectral or Edges, but got {brief(space)}.")
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(f"optimizer must come from optax, such as optax.adam(0.1), but got {brief(optimizer)}.")
+    warm = warm_start.network if isinstance(warm_start, Design) else warm_start
+    if not isinstance(warm, Network | None):
+        raise TypeError(f"warm_start must be a design or a network, but got {brief(warm)}.")
+    if warm is not None and (warm.n != space.n or not warm._is_periodic()):
+        raise ValueError(f"warm_start must be a periodic network of {space.n} nodes, but is {warm!r}.")
+    check_solver(solver)
+    limit = None if time_limit is None else float(number("time_limit", time_limit, above=0))
+    cap = None if max_amplification is None else float(number("max_amplification", max_amplification, at_least=1))
+    effort = Effort(
+        whole("seed", seed, at_most=2**32 - 1),
+        optimizer,
+        None if starts is None else whole("starts", starts, at_least=1, at_most=1024),
+        None if steps is None else whole("steps", steps, at_least=1),
+        time.monotonic() + (np.inf if limit is None else limit),
+        progress,
+    )
+    settings = {"starts": effort.starts, "steps": effort.steps, "time_limit": limit}
+    settings |= {"custom_optimizer": optimizer is not None, "warm_start": warm is not None}
+    return Designer(models, space, effort, sigmas, margin, cap, solver).design(warm, settings)
+
+
+def optimize(
+    model: Any,
+    space: Space,
+    sigma: Any,
+    seed: int = 0,
+    *,
+    optimizer: Any = None,
+    warm_start: Any = None,
+    time_limit: Any = None,
+    max_amplification: Any = None,
+    starts: int | None = None,
+    steps: int | None = None,
+    solver: Any = None,
+    progress: bool | None = None,
+) -> Design:
+    """The schedule in `space` with the least Γ at the coupling `sigma`, with its evidence.
+
+    Given a list of models or of σ, it minimises the worst case. The same seed gives the same design
+    unless the search is cut short. On Ctrl-C it keeps the best so far, and verifies that.
+
+    Args:
+        optimizer: any optax optimiser; by default Adam with a falling rate. It acts on logits.
+        warm_start: a design or a network from which one of the starts sets out.
+        time_limit: the seconds after which the search stops. Verification comes on top.
+        max_amplification: a cap on the growth of any perturbation within one period.
+        starts, steps: how many descents, and how long; by default suited to the problem's size.
+        solver: a diffrax solver for the exponents and simulations; for stiff nodes.
+        progress: whether to show a bar; by default, on a terminal.
+
+    >>> space = js.design.TwoGroup(n=11, omega=1.0, max_activity=0.15)
+    >>> design = js.optimize(js.models.StuartLandau(), space, sigma=2.9)
+    >>> design.gamma < -0.294, design.beats_static
+    (True, True)
+    """
+    warn_if_float32()
+    sigmas = np.atleast_1d(numbers("sigma", sigma))
+    if sigmas.ndim > 1 or not sigmas.size or sigmas.min() <= 0:
+        raise ValueError(f"sigma must be a positive number or a list of them, but got {brief(sigma)}.")
+    return _design(
+        model,
+        space,
+        sigmas,
+        None,
+        seed,
+        optimizer=optimizer,
+        warm_start=warm_start,
+        time_limit=time_limit,
+        max_amplification=max_amplification,
+        starts=starts,
+        steps=steps,
+        solver=solver,
+        progress=progress,
+    )
+
+
+def minimize_budget(model: Any, space: Space, margin: Any = 0.01, seed: int = 0, **options: Any) -> Design:
+    """The least σ at which some schedule in `space` has Γ ≤ −margin, and that schedule.
+
+    σ is lowered while the schedule descends. The keywords are those of `optimize`. If the margin is
+    out of reach, the verdict says so, and the design is the one that came nearest.
+
+    >>> space = js.design.TwoGroup(n=11, omega=1.0)
+    >>> js.minimize_budget(js.models.StuartLandau(), space).sigma < 2.26
+    True
+    """
+    warn_if_float32()
+    defaults = optimize.__kwdefaults__ or {}
+    if unknown := set(options) - set(defaults):
+        raise TypeError(f"minimize_budget has no keyword {unknown.pop()!r}. It takes: {', '.join(defaults)}.")
+    return _design(model, space, np.ones(1), float(number("margin", margin, above=0)), seed, **defaults | options)

@@ -1,0 +1,239 @@
+"""Cheap, smooth stand-ins for Γ that the optimiser descends. They are never what is reported."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..models.model import Model
+from ..models.orbit import tabulate_orbit
+from ..numerics.matrices import Scaled, exponential, matmul, power
+from ..stability.linearisation import Cycle, Node, as_model
+from ..stability.steady import Constant
+
+Schedule = tuple[Float[Array, "segments blocks k k"], Float[Array, " segments"]]
+
+_SMOOTH_SQUARINGS = 10
+_SQUARINGS = 24
+_REPLICAS = 4
+
+
+class Reading(NamedTuple):
+    """For each block: a value to descend, and the best guess at its true exponent."""
+
+    smooth: Array
+    exact: Array
+    memory: Any
+
+
+def _generator(jacobian: Array, coupling: Array, sigma: Array, laplacian: Array) -> Array:
+    return jnp.kron(jnp.eye(len(laplacian)), jacobian) - sigma * jnp.kron(laplacian, coupling)
+
+
+class Periodic(eqx.Module):
+    """For a constant linearisation: the growth of a high power of the monodromy matrix.
+
+    Unlike the spectral radius it has a derivative where multipliers meet, as at the optimum they do.
+    """
+
+    jacobian: Array
+    coupling: Array
+    common: Array
+    discrete: bool = eqx.field(static=True)
+
+    noisy = False
+
+    def start(self, key: Array, schedule: Schedule) -> None:
+        return None
+
+    def seconds(self, schedule: Schedule) -> float:
+        """Roughly what one gradient costs. It sets the effort, and so must not be measured."""
+        segments, blocks, k, _ = schedule[0].shape
+        size = k * len(self.jacobian)
+        return 2e-4 + (segments + 3) * blocks * (size**3 * 4e-9 + size**2 * 3e-7)
+
+    def factors(self, schedule: Schedule, sigma: Array) -> Scaled:
+        def factor(laplacian: Array, duration: Array) -> Scaled:
+            generator = _generator(self.jacobian, self.coupling, sigma, laplacian)
+            if self.discrete:
+                return power(generator, jnp.round(lax.stop_gradient(duration)))
+            return exponential(generator * duration, reach=1.0)
+
+        return jax.vmap(jax.vmap(factor, (0, None)))(*schedule)
+
+    def read(self, schedule: Schedule, sigma: Array, memory: None, sharpness: Array) -> Reading:
+        def growth(factors: Scaled) -> tuple[Array, Array]:
+            start = Scaled.identity(factors.matrix.shape[-1])
+            product = lax.scan(lambda p, factor: (factor @ p, None), start, factors)[0]
+
+            def square(p: Scaled, _: None) -> tuple[Scaled, Array]:
+                return p @ p, p.log + jnp.log((p.matrix**2).sum() + 1e-30) / 2
+
+            product, logs = lax.scan(square, product, length=_SMOOTH_SQUARINGS)
+            level = jnp.round(1 + sharpness * (_SMOOTH_SQUARINGS - 2)).astype(int)
+            rest = _SQUARINGS - _SMOOTH_SQUARINGS
+            last = lax.scan(square, lax.stop_gradient(product), length=rest)[0]
+            return logs[level] / 2.0**level, last.log / 2.0**_SQUARINGS
+
+        smooth, exact = jax.vmap(growth, 1)(self.factors(schedule, sigma))
+        period = schedule[1].sum()
+        return Reading(smooth / period + self.common, exact / period + self.common, None)
+
+    def stretches(self, schedule: Schedule, sigma: Array) -> Scaled:
+        """Propagators over two periods, for each of several stretches of the orbit."""
+        factors = self.factors(schedule, sigma)
+        factors = factors._replace(log=factors.log + self.common * schedule[1][:, None])
+        return jax.tree.map(lambda x: jnp.concatenate([x, x])[None], factors)
+
+
+class Sampled(eqx.Module):
+    """For any other node: a few tangent vectors that advance along a stored orbit by Runge-Kutta
+    steps. They keep their place between readings, so each gradient sees a fresh stretch."""
+
+    jacobians: Float[Array, "times d d"]
+    couplings: Float[Array, "times d d"]
+    interval: Array
+    discrete: bool = eqx.field(static=True)
+    substeps: int = eqx.field(static=True, default=1)
+    periods: int = eqx.field(static=True, default=1)
+
+    noisy = True
+
+    def fitted(self, segments: int, longest: float, pull: float) -> "Sampled":
+        """With steps fine enough for segments as long as `longest`, and for σλ up to `pull`."""
+        rate = np.abs(np.linalg.eigvals(self.jacobians)).max()
+        rate += pull * np.abs(np.linalg.eigvals(self.couplings)).max()
+        step = 1.0 if self.discrete else min(3 * float(self.interval), 2 / max(rate, 1e-9))
+        substeps = int(np.ceil(longest / step - 1e-9))
+        periods = max(1, 240 // (segments * substeps))
+        return Sampled(self.jacobians, self.couplings, self.interval, self.discrete, substeps, periods)
+
+    def start(self, key: Array, schedule: Schedule) -> tuple[Array, Array, Array]:
+        """Each replica's time and vectors, and the running mean of each block's growth."""
+        (_, blocks, k, _), (count, d, _) = schedule[0].shape, self.jacobians.shape
+        times = jnp.floor(jax.random.uniform(key, (_REPLICAS,)) * count) * self.interval
+        vectors = jax.random.normal(key, (d, k, blocks, _REPLICAS))
+        return times, vectors / jnp.sqrt((vectors**2).sum((0, 1))), jnp.full(blocks, jnp.nan)
+
+    def seconds(self, schedule: Schedule) -> float:
+        segments, blocks, k, _ = schedule[0].shape
+        size = blocks * k * self.jacobians.shape[1] * (1 + k / 10)
+        return self.periods * segments * self.substeps * (1e-5 + 4e-7 * size) / (3 if self.discrete else 1)
+
+    def _matrices(self, times: Array) -> tuple[Array, Array]:
+        place = times / self.interval
+        index, count = jnp.floor(place).astype(int), len(self.jacobians)
+        share = (place - index)[..., None, None]
+        return tuple(  # type: ignore[return-value]
+            (1 - share) * table[index % count] + share * table[(index + 1) % count]
+            for table in (jnp.asarray(self.jacobians), jnp.asarray(self.couplings))
+        )
+
+    def _advance(self, v: Array, times: Array, laplacian: Array, duration: Array, sigma: Array) -> Scaled:
+        """Through one segment. `v` has shape (d, k, blocks, replicas), and `times` (replicas,)."""
+        h = 1.0 if self.discrete else duration / self.substeps
+        pull = sigma * laplacian.transpose(1, 2, 0)[..., None]
+        grid = jnp.arange(self.substeps, dtype=float)[:, None] + jnp.array([0, 0.5, 1])
+        matrices = self._matrices(times + h * grid[..., None])
+
+        def field(pair: tuple[Array, Array], stage: int, v: Array) -> Array:
+            own, output = (
+                sum(m[stage, :, :, j].T[:, None, None] * v[j] for j in range(len(v))) for m in pair
+            )
+            if len(pull) == 1:
+                return own - pull[0] * output
+            return own - jnp.einsum("ij,djbr->dibr", pull[:, :, 0, 0], output)
+
+        def step(carry: Scaled, inputs: Any) -> tuple[Scaled, None]:
+            (v, log), (i, pair) = carry, inputs
+            k1 = field(pair, 0, v)
+            if self.discrete:
+                v = jnp.where(i < duration - 0.5, k1, v)
+            else:
+                k2 = field(pair, 1, v + h / 2 * k1)
+                k3 = field(pair, 1, v + h / 2 * k2)
+                v = v + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(pair, 2, v + h * k3))
+            size = lax.stop_gradient(jnp.sqrt((v**2).sum((0, 1))) + 1e-30)
+            return Scaled(v / size, log + jnp.log(size)), None
+
+        return lax.scan(step, Scaled(v, jnp.zeros(v.shape[2:])), (grid[:, 0], matrices))[0]
+
+    def read(self, schedule: Schedule, sigma: Array, memory: Any, sharpness: Array) -> Reading:
+        times, vectors, mean = memory
+
+        def segment(carry: Any, inputs: Any) -> tuple[Any, Array]:
+            v, log = self._advance(carry[1], carry[0], *inputs, sigma)
+            return (carry[0] + inputs[1], v), log
+
+        repeated = jax.tree.map(lambda x: jnp.concatenate([x] * self.periods), schedule)
+        (times, v), logs = lax.scan(segment, (times, vectors), repeated)
+        growth = logs.sum(0) + jnp.log((v**2).sum((0, 1)) + 1e-30) / 2
+        rate = growth.mean(1) / repeated[1].sum()
+        fresh = lax.stop_gradient(rate)
+        mean = jnp.where(jnp.isnan(mean), fresh, mean + (0.3 - 0.25 * sharpness) * (fresh - mean))
+        times = times % (len(self.jacobians) * self.interval)
+        # Which block is worst is judged by the running mean, and the gradient by this stretch.
+        return Reading(mean + rate - fresh, mean, lax.stop_gradient((times, v, mean)))
+
+    def stretches(self, schedule: Schedule, sigma: Array) -> Scaled:
+        laplacians, durations = jax.tree.map(lambda x: jnp.concatenate([x, x]), schedule)
+        (_, blocks, k, _), (count, d, _) = laplacians.shape, self.jacobians.shape
+        size = k * d
+        columns = jnp.broadcast_to(jnp.eye(size).reshape(k, d, 1, size).swapaxes(0, 1), (d, k, blocks, size))
+
+        def factor(t: Array, laplacian: Array, duration: Array) -> Scaled:
+            v, log = self._advance(columns, t[None], laplacian, duration, sigma)
+            top = log.max(1)
+            v = v * jnp.exp(log - top[:, None])
+            return Scaled(v.transpose(2, 1, 0, 3).reshape(blocks, size, size), top)
+
+        begins = jnp.cumsum(durations) - durations
+        offsets = jnp.floor(count * np.array([0.113, 0.341, 0.587, 0.829])) * self.interval
+        return jax.vmap(lambda offset: jax.vmap(factor)(offset + begins, laplacians, durations))(offsets)
+
+
+def surrogate_for(node: Node, solver: Any, seed: int) -> Periodic | Sampled:
+    if isinstance(node, Constant):
+        common = np.asarray(0.0 if node.common is None else node.common.value)
+        return Periodic(node.jacobian, node.coupling, common, node.discrete)
+    model: Model = as_model(node)
+    period = float(node.periods[1]) if isinstance(node, Cycle) else None
+    return Sampled(*tabulate_orbit(model, solver, seed, period), model.discrete)
+
+
+def log_amplification(
+    surrogate: Periodic | Sampled, schedule: Schedule, sigma: Array, split: int, starts: int
+) -> Array:
+    """The log of the most that any perturbation grows within one period.
+
+    Each segment is looked at `split` times, and the perturbation is made at `starts` of those.
+    """
+    laplacians, durations = schedule
+    parts = jnp.full((len(durations), split), 1 / split) * durations[:, None]
+    if surrogate.discrete:
+        parts = jnp.diff(jnp.round(jnp.pad(parts.cumsum(1), ((0, 0), (1, 0)))))
+    factors = surrogate.stretches((jnp.repeat(laplacians, split, 0), parts.ravel()), sigma)
+    count, size = parts.size, factors.matrix.shape[-1]
+
+    def log_norm(product: Scaled) -> Array:
+        fixed = lax.stop_gradient(product.matrix)
+        vector = fixed[jnp.argmax((fixed**2).sum(1)), :, None]
+        for _ in range(6):
+            vector = matmul(fixed.T, matmul(fixed, vector))
+            vector /= jnp.sqrt((vector**2).sum()) + 1e-30
+        return product.log + jnp.log((matmul(product.matrix, vector) ** 2).sum() + 1e-30) / 2
+
+    def peak(factors: Scaled, first: Array) -> Array:
+        def step(product: Scaled, i: Array) -> tuple[Scaled, Array]:
+            product = Scaled(factors.matrix[first + i], factors.log[first + i]) @ product
+            return product, log_norm(product)
+
+        return lax.scan(step, Scaled.identity(size), jnp.arange(count))[1].max()
+
+    firsts = np.unique(np.arange(starts) * count // starts)
+    over_blocks = jax.vmap(jax.vmap(peak, (None, 0)), (1, None))
+    return jnp.maximum(jax.vmap(over_blocks, (0, None))(factors, firsts).max(), 0)

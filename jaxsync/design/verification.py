@@ -1,0 +1,160 @@
+"""Gathers the evidence for a design, from the network itself and not from the search."""
+
+import concurrent.futures as futures
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..batch.executors import core_count
+from ..models.model import Model
+from ..networks.commuting import helmert_weights, two_group
+from ..networks.network import Modes, Network
+from ..networks.noise import noisy
+from ..networks.structure import simplified
+from ..simulation.dynamics import Setup
+from ..simulation.simulate import ensemble
+from ..stability.bounds import lower_bound
+from ..stability.estimate import Estimate, Options
+from ..stability.exponents import exponent
+from ..stability.linearisation import Node, as_model, is_statistical, linearise
+from ..stability.methods import Problem, solve_many
+from ..stability.steady import Constant
+from .family import Family
+from .result import Verification
+from .space import Space
+from .spaces import LARGEST_SPACE, Edges, TwoGroup
+
+KICKS = (1e-3, 1e-2, 1e-1)
+RUNS = 8
+
+
+def measured_constraints(net: Network, space: Space) -> dict[str, float]:
+    """The quantities that the space limits."""
+    waveform, modes = net._waveform(), net._modes()
+    if net.n <= LARGEST_SPACE:
+        stack = np.asarray(net.snapshots(min(512, 10**7 // net.n**2))[0])
+        weights, spent = stack[:, ~np.eye(net.n, dtype=bool)], stack.sum((1, 2))
+    else:
+        ends = np.sort(np.asarray(waveform.outline()))[[0, -1]]
+        weights = np.array([helmert_weights(net._spectrum(value)) for value in ends])  # type: ignore[attr-defined]
+        spent = weights @ (2 * np.arange(1, net.n))
+    found = {
+        "budget_error": np.abs(spent - (net.n - 1)).max(),
+        "min_weight": min(weights.min(), float(net.min_weight)),
+        "max_weight": np.abs(weights).max(),
+    }
+    if isinstance(modes, Modes):
+        outline = np.asarray(waveform.outline())
+        found["min_eigenvalue"] = (modes.offset + modes.gain * outline.reshape(len(outline), -1)).min()
+    if isinstance(space, TwoGroup):
+        found["activity"] = np.abs(net.activity * waveform.outline()).max()  # type: ignore[attr-defined]
+    if isinstance(space, Edges) and space.graph is not None:
+        found["weight_off_graph"] = np.abs(stack[:, ~space._allowed()]).max()
+    if waveform.stepped:
+        durations = np.diff(np.asarray(net._clock().knots)) * float(net._cycle())
+        found |= {"segments": len(durations), "min_dwell": durations.min()}
+    else:
+        found["harmonics"] = waveform.harmonics()
+    return {name: float(value) for name, value in found.items()}
+
+
+def _recomputed(model: Model, node: Node, net: Network, sigma: float, solver: Any) -> tuple[Estimate, str]:
+    if not isinstance(node, Constant):
+        return exponent(model, net, sigma, solver=solver, seed=1), "adaptive steps along another orbit"
+    if not model.discrete:
+        return exponent(model, net, sigma, solver=diffrax.Dopri8(), tol=1e-6), "Runge-Kutta steps"
+    direct = Problem(model if is_statistical(node) else as_model(node), simplified(net), Options(seed=1))
+    return solve_many(direct, np.asarray(sigma)), "a tangent vector along the orbit"
+
+
+def _paper_sine(space: Space, period: float, discrete: bool) -> Any:
+    shared = {field.name for field in dataclasses.fields(space)} & {
+        "max_activity", "nonnegative", "m", "basis", "max_weight"
+    }  # fmt: skip
+    limits = TwoGroup(space.n, **{name: getattr(space, name) for name in shared})
+    activity = np.abs(limits._activity_range()[0]).min()
+    period = max(round(period), 4) if discrete else period
+    return two_group(space.n, activity, 2 * np.pi / period, limits.m, basis=limits.basis)
+
+
+def _horizon(gamma: float, amplification: float, period: float, time_scale: float) -> float:
+    """Long enough for the linear theory to shrink the worst kick ten thousand times."""
+    needed = np.log(1e4 * min(amplification, 1e12)) / -gamma if gamma < 0 else 0.0
+    return max(np.clip(needed / 0.9, 400 * time_scale, 50_000 * time_scale), 4 * period)
+
+
+def _synchronized_shares(setup: Setup, kicks: tuple[float, ...], horizon: float) -> np.ndarray:
+    """A run counts if it ends a hundred times closer to synchrony than it began."""
+    times = horizon * np.linspace(0.9, 1, 4)
+    times = np.ceil(times) if setup.model.discrete else times
+    sizes, seeds = np.repeat(kicks, RUNS), np.tile(np.arange(RUNS, dtype=np.uint32), len(kicks))
+    errors = np.asarray(ensemble(setup, times, sizes, seeds, False)[1])
+    return (errors.max(1) < 0.01 * sizes).reshape(len(kicks), RUNS).mean(1)
+
+
+def verify(
+    model: Model,
+    net: Network,
+    static: Network,
+    sigma: float,
+    gamma: Estimate,
+    *,
+    space: Space,
+    family: Family,
+    period: float,
+    amplification: float,
+    time_scale: float,
+    solver: Any,
+) -> Verification:
+    """The pieces are independent, and mostly compilation, so they run side by side."""
+    node, sine = linearise(model, Options(solver=solver)), _paper_sine(space, period, model.discrete)
+    start = np.asarray((model if isinstance(node, Constant) else as_model(node))._start())[None]
+    setup = Setup(model, net, np.asarray(sigma), start, None, np.asarray(1e-6), solver, np.asarray(2e6))
+    small = net.n <= LARGEST_SPACE
+    present = (np.asarray(net.snapshots(8)[0]) != 0).sum((1, 2)).mean() if small else net.n**2
+    std = 0.1 * (net.n - 1) / (present if isinstance(space, Edges) else net.n * (net.n - 1))
+    shaken = noisy(net, std, interval=1.0 if model.discrete else 8 * time_scale)
+    horizon = _horizon(float(gamma.value), amplification, period, time_scale)
+    tasks = {
+        "kicks": lambda: _synchronized_shares(setup, KICKS, horizon) if net.n <= 2000 else (),
+        "noise": lambda: _synchronized_shares(setup._replace(net=shaken), KICKS[:1], horizon)[0] if small else None,
+        "check": lambda: _recomputed(model, node, net, sigma, solver),
+        "static": lambda: exponent(model, static, sigma, solver=solver),
+        "sine": lambda: exponent(model, sine, sigma, solver=solver),
+        "bound": lambda: lower_bound(model, sigma, *space._eigenvalue_range(family)),
+    }
+    float64 = jnp.result_type(float) == np.float64
+
+    def call(task: Any) -> Any:
+        with jax.enable_x64(float64):
+            return jax.device_get(task())
+
+    with futures.ThreadPoolExecutor(core_count()) as pool:
+        found = dict(zip(tasks, pool.map(call, tasks.values()), strict=True))
+    (check, method), bound = found["check"], found["bound"]
+    allowed = (4 if check.statistical else 1) * (float(check.error) + float(gamma.error)) + 1e-9
+    return Verification(
+        check=float(check.value),
+        check_error=float(check.error),
+        check_method=method,
+        agrees=bool(check.value == gamma.value or abs(check.value - gamma.value) <= allowed),
+        constraints=measured_constraints(net, space),
+        static=float(found["static"].value),
+        static_error=float(found["static"].error),
+        sine=float(found["sine"].value),
+        sine_error=float(found["sine"].error),
+        sine_activity=float(sine.activity),
+        bound=float(bound.value),
+        bound_error=float(bound.error),
+        bound_source=str(bound.source),
+        amplification=amplification,
+        kicks=dict(zip(KICKS, map(float, found["kicks"]), strict=False)),
+        noise=None if found["noise"] is None else float(found["noise"]),
+        noise_std=float(std),
+        runs=RUNS,
+    )
