@@ -11,10 +11,11 @@ from .._checks import brief
 
 # The palette of Okabe and Ito, which readers with any colour vision can tell apart.
 BLUE, SKY, GREEN, ORANGE, RED = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00"
-GREY = "#8C8C8C"
+GREY, CRIMSON = "#8C8C8C", "#B0124F"
 
 GAMMA = r"transverse exponent $\Gamma$"
 LAMBDA = r"master stability function $\Lambda$"
+FAILED, UNSURE = "failed", "tolerance not met"
 
 _SYMBOLS = {"sigma": r"\sigma", "omega": r"\omega", "activity": "A", "beta": r"\beta", "n": "n"}
 _WORDS = {"sigma": "coupling strength", "omega": "switching rate", "activity": "activity"}
@@ -74,7 +75,7 @@ def scale(ax: Axes, which: str, values: np.ndarray) -> bool:
     getattr(ax, f"set_{which}scale")("log")
     span = values[-1] / values[0]
     if span < 1e3:
-        subs = (1, 2, 5) if span < 200 else (1,)
+        subs = (1, 2, 5) if span < 500 else (1,)
         axis.set_major_locator(ticker.AutoLocator() if span < 8 else ticker.LogLocator(subs=subs))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
@@ -113,7 +114,7 @@ def outline(values: np.ndarray, blocks: int = 4000) -> np.ndarray:
     return np.union1d(extremes, [0, len(values) - 1])
 
 
-def mark_failures(ax: Axes, x: np.ndarray, text: str = "failed") -> None:
+def mark_failures(ax: Axes, x: np.ndarray, text: str = FAILED) -> None:
     """Crosses along the bottom of the axes, where a curve has no value."""
     if len(x):
         x, place = x[spread(len(x), 200)], ax.get_xaxis_transform()
@@ -124,8 +125,9 @@ def legend(ax: Axes, **options: Any) -> None:
     """A legend in which each label appears once, if there are any."""
     entries = {text: handle for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
-        defaults = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none", "loc": "best"}
-        ax.legend(entries.values(), entries.keys(), **defaults | options)
+        texts = sorted(entries, key=lambda text: text.startswith((FAILED, UNSURE)))
+        options = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"} | options
+        ax.legend([entries[text] for text in texts], texts, **options)
 
 
 def check_dataset(value: Any, name: str, maker: str) -> None:

@@ -91,12 +91,12 @@ def _draw_edges(ax: Axes, found: EdgeList, nodes: np.ndarray, reference: float |
     (time, targets, sources, weights), arrow = edges.chosen(found, order), ~both_ways[order]
     top = np.abs(weights).max()
     thickest = float(np.clip(14 / np.sqrt(np.bincount(time).max()), 0.25, 3))
-    kinds = [(weights > 0, _INK, "-", None)]
+    kinds: list[tuple[np.ndarray, str, str, str | None]] = [(weights > 0, _INK, "-", None)]
     if reference is not None:
         excess = np.where(weights > 0, weights - reference, 0.0)
         kinds.append((excess > 1e-6 * top, canvas.ORANGE, "-", f"above {reference:.3g}"))
         kinds.append((excess < -1e-6 * top, canvas.SKY, "-", f"below {reference:.3g}"))
-    kinds.append((weights < 0, canvas.RED, "--", "negative"))
+    kinds.append((weights < 0, canvas.CRIMSON, "--", "negative"))
     colours = np.empty(len(weights), object)
     key = [Line2D([], [], color=_INK, linewidth=thickest, label=f"weight {top:.3g}")]
     for which, colour, style, text in kinds:
@@ -121,5 +121,5 @@ def _draw_edges(ax: Axes, found: EdgeList, nodes: np.ndarray, reference: float |
         heads = (0.3 * start + 0.7 * end + aside)[:, None] + corners
         faces = colours[arrow].tolist()
         ax.add_collection(PolyCollection(_pairs(heads[arrow]), facecolors=faces, lw=0, zorder=2.5))
-    style: dict[str, Any] = {"fontsize": "small", "frameon": False, "borderaxespad": 0}
-    ax.legend(handles=key, loc="lower center", ncols=len(key), borderpad=0, **style)
+    options: dict[str, Any] = {"fontsize": "small", "frameon": False, "borderaxespad": 0}
+    ax.legend(handles=key, loc="lower center", ncols=len(key), borderpad=0, **options)

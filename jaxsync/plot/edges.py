@@ -49,7 +49,7 @@ def sampled(net: Network, times: np.ndarray) -> EdgeList:
     if edges is None or borders is None:
         weights = np.asarray(net.adjacency(times))
         present = np.abs(weights) > 16 * np.finfo(weights.dtype).eps * np.abs(weights).max()
-        return EdgeList(*np.nonzero(present), weights[present])
+        return EdgeList._make((*np.nonzero(present), weights[present]))
     # A time within rounding of a switch counts as after it.
     phases = (times + 1e-13 * np.maximum(np.abs(times), borders[-1])) % borders[-1]
     segments = np.searchsorted(borders[1:-1], phases, side="right")

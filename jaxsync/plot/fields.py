@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, ticker
+from matplotlib import colormaps, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import TwoSlopeNorm
 
 from . import canvas
-
-UNSURE = "tolerance not met"
+from .canvas import FAILED, UNSURE
 
 
 class Values(NamedTuple):
@@ -82,10 +81,21 @@ def draw_plane(
     if min(shown.shape) > 1 and (shown < 0).any() and (shown > 0).any():
         ax.contour(x[columns], y[rows], shown, [0.0], colors="black", linewidths=1.1)
     failed = np.isnan(value)
-    _mark(ax, x, y, failed, "x", "failed")
+    _mark(ax, x, y, failed, "x", FAILED)
     _mark(ax, x, y, ~ok & ~failed, ".", UNSURE)
-    canvas.legend(ax, loc="upper right")
+    canvas.legend(ax, loc=_clearest_corner(failed | ~ok))
     return mesh
+
+
+def _clearest_corner(marked: np.ndarray) -> str:
+    """Where a legend hides the fewest marks."""
+    height, width = -(-len(marked) // 4), -(-marked.shape[1] // 2)
+    counts = {
+        f"{level} {side}": np.count_nonzero(marked[rows, columns])
+        for level, rows in (("upper", slice(-height, None)), ("lower", slice(height)))
+        for side, columns in (("right", slice(-width, None)), ("left", slice(width)))
+    }
+    return min(counts, key=counts.__getitem__)
 
 
 def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, mask: np.ndarray, marker: str, text: str) -> None:
@@ -101,14 +111,16 @@ def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, mask: np.ndarray, marker: str,
             if block[row, column]:
                 points.append((x[left + column], y[top + row]))
     text = f"{text} ({np.count_nonzero(mask):,})"
-    ax.scatter(*np.transpose(points), s=12, c="black", marker=marker, linewidths=0.6, label=text)
+    across, up = np.transpose(points)
+    marks = ax.scatter(across, up, s=12, c="black", marker=marker, linewidths=0.7, label=text)
+    marks.set_path_effects([patheffects.withStroke(linewidth=1.8, foreground="white")])
 
 
 def colour_bar(mesh: QuadMesh, panels: list[Axes], text: str) -> None:
     """The key to `draw_plane`, with ticks that suit each sign."""
     bar = panels[0].figure.colorbar(mesh, ax=panels if len(panels) > 1 else panels[0], label=text)
     low, high = mesh.get_clim()
-    halves = ticker.MaxNLocator(4, steps=[1, 2, 5, 10])
+    halves = ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
     ticks = np.union1d(halves.tick_values(low, 0), halves.tick_values(0, high))
     bar.set_ticks(ticks[(ticks >= low) & (ticks <= high)].tolist())
     bar.formatter = ticker.FuncFormatter(lambda x, _: ticker.Formatter.fix_minus(f"{x:g}"))

@@ -71,6 +71,8 @@ def _maps(sweep: "xr.Dataset", title: str) -> Figure:
     if len(slices) < math.prod(shape):
         names = " and ".join(map(canvas.symbol, others))
         note = f"{len(slices)} of {math.prod(shape):,} slices over {names}"
+        if failed := np.count_nonzero(np.isnan(sweep.gamma.values)):
+            note += f"; failed cells in all slices: {failed:,}"
         title = f"{title}; {note}" if title else note
     rows = 1 if len(slices) <= 3 else 2
     columns = -(-len(slices) // rows)

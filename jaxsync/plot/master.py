@@ -115,8 +115,11 @@ def msf(
     if estimate is not None:
         canvas.scale(ax, "x", alpha)
     draw_curve(ax, alpha, values, canvas.BLUE)
+    # At a map's pole the error is unbounded, but the neighbouring points settle the sign.
+    judged = values.error != np.inf
+    judged |= ~(np.roll(judged, 1) & np.roll(judged, -1) & (values.value < 0))
     margin = np.where(values.value == -np.inf, 0.0, values.error) * (2 if statistical else 1)
-    for start, end in _negative(alpha, values.value + margin) if len(alpha) > 1 else ():
+    for start, end in _negative(alpha[judged], (values.value + margin)[judged]):
         ax.axvspan(start, end, color=canvas.SKY, alpha=0.18, lw=0, zorder=0, label="stable")
     canvas.zero_line(ax)
     if len(alpha) > 1:
