@@ -11,7 +11,7 @@ from .claims import Claim
 from .panels import concavity, draw_msf, msf_data, stated
 
 BETA = 2.8
-TOLERANCE = 1e-4
+TOLERANCE = 2e-4
 
 
 def compute() -> xr.Dataset:
@@ -31,7 +31,7 @@ def draw(data: xr.Dataset) -> Figure:
     ax.plot(ends, heights, "o--", color=canvas.ORANGE, ms=4, lw=1.1, label=r"$\alpha_0 \pm 0.9$")
     text = rf"mean of $\Lambda$ at $\alpha_0 \pm 0.9$: ${heights.mean():.3f}$"
     ax.plot(zero, heights.mean(), "D", color=canvas.RED, markersize=5, label=text)
-    canvas.legend(ax, loc="lower left")
+    canvas.legend(ax, loc="lower left", frameon=False)
     ax.set_title(rf"optoelectronic map, $\beta$ = {BETA}", fontsize="medium")
     return figure
 

@@ -25,12 +25,15 @@ def compute() -> xr.Dataset:
 
 def draw(data: xr.Dataset) -> Figure:
     net = two_group(data.n, data.activity, data.omega)
-    figure = new_figure(7.2, 5.0)
-    above, below = figure.subplots(2, height_ratios=[1, 1.05])
+    figure = new_figure(7.2, 5.2)
+    above, below = figure.subplots(2, height_ratios=[1, 1.2])
     plot.schedule(net, above)
     quarters = np.arange(5) * net.period / 4
-    above.set_xticks(quarters, ["0", r"$\pi/2$", r"$\pi$", r"$3\pi/2$", r"$2\pi$"])
+    names = ["0", r"$\pi/2$", r"$\pi$", r"$3\pi/2$", r"$2\pi$"]
+    above.set_xticks(quarters, names)
     plot.snapshots(net, quarters[:-1], below, reference=1 / net.n)
+    for text, name in zip(below.texts, names[:-1], strict=False):
+        text.set_text(f"$t$ = {name}")
     letter(above, "a")
     letter(below, "b")
     return figure

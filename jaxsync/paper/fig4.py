@@ -30,18 +30,28 @@ def compute() -> xr.Dataset:
 def draw(data: xr.Dataset) -> Figure:
     figure = new_figure(10.0, 6.2)
     rows = figure.subplots(3, 2, sharex=True, width_ratios=[1.6, 1])
+    reach = abs(data.state).max().item()
     for (left, right), name, omega in zip(rows, "abc", data.omega.values, strict=True):
         run = data.sel(omega=omega)
-        states = run.state.sel(component=0).values
-        for state, colour in zip(states.T, canvas.shades(N), strict=True):
-            left.plot(run.time, state, color=colour, linewidth=0.5)
-        left.set(ylabel="$x_j$", ylim=1.08 * abs(data.state).max().item() * np.array([-1, 1]))
+        mesh = plot.spacetime(run, 0, left).collections[0]
+        mesh.set_clim(-reach, reach)
+        assert mesh.colorbar is not None
+        mesh.colorbar.set_label("$x_j$")
+        left.set(xlabel="", ylabel="node $j$")
         letter(left, name, canvas.setting("omega", omega))
         plot.sync_error(run, right)
-        gamma, late = run.gamma.item(), run.sync_error.sel(time=slice(SETTLED, None))
-        line = 3 * late[:126].max().item() * np.exp(gamma * (late.time - SETTLED))
+        gamma = run.gamma.item()
+        linear = run.sync_error[np.maximum.accumulate(run.sync_error.values) < 0.01]
+        growth = np.exp(gamma * linear.time)
         text = rf"slope $\Gamma = {gamma:.4f}$"
-        right.plot(late.time, line.where(line < 1), "--", color=canvas.RED, lw=1, label=text)
+        right.plot(
+            linear.time,
+            2 * (linear / growth).max() * growth,
+            "--",
+            color=canvas.RED,
+            lw=1,
+            label=text,
+        )
         right.set(xlabel="", ylabel=r"error $\Delta$", ylim=(1e-11, 3))
         canvas.legend(right, loc="lower left")
     for ax in rows[-1]:

@@ -35,14 +35,16 @@ def _growth(starts: Any, activity: Any, dwell: Any) -> jax.Array:
         return BETA * jnp.sin(x + jnp.pi / 4) ** 2
 
     def step(t: Any, carry: Any) -> Any:
-        x, eta = carry
+        # The slope is carried so that it is computed once for each orbit, not for each mode.
+        x, slope, eta = carry
         eigenvalue = 1 + swing * (1 - 2 * (t // dwell % 2)).astype(float)
-        return advance(x), (BETA - SIGMA * eigenvalue) * jnp.cos(2 * x)[None, None] * eta
+        x = advance(x)
+        return x, jnp.cos(2 * x), (BETA - SIGMA * eigenvalue) * slope[None, None] * eta
 
     def block(k: Any, carry: Any) -> Any:
         x, total = carry
-        start = x, jnp.ones_like(total)
-        x, eta = jax.lax.fori_loop(0, _BLOCK, lambda i, c: step(k * _BLOCK + i, c), start)
+        start = x, jnp.cos(2 * x), jnp.ones_like(total)
+        x, _, eta = jax.lax.fori_loop(0, _BLOCK, lambda i, c: step(k * _BLOCK + i, c), start)
         return x, total + jnp.log(jnp.abs(eta))
 
     settled = jax.lax.fori_loop(0, 1000, lambda _, x: advance(x), starts)
@@ -100,7 +102,7 @@ def judge(data: xr.Dataset) -> list[Claim]:
             "the static network is unstable at σ = 1",
             f"Γ = {stated(static, 'averaged_msf')}",
             theory[0],
-            (sign(static, "averaged_msf") > 0).item() and (sign(static, "gamma") > 0).values.all(),
+            all((sign(static, name) > 0).all() for name in ("averaged_msf", "gamma")),
             "the prediction and every iteration more than 3 standard errors above 0",
         ),
         Claim(

@@ -100,7 +100,8 @@ def compute(
 
 def draw(data: xr.Dataset) -> Figure:
     figure = new_figure(10.0, 7.6)
-    top, bottom = figure.subfigures(2, height_ratios=[2, 1.1])
+    rows = figure.add_gridspec(2, height_ratios=[2, 1.1])
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     columns = top.subplots(2, 2, sharex=True, sharey="row", height_ratios=[1.5, 1]).T
     course, shares = bottom.subplots(1, 2)
     count = data.sizes["seed"]
@@ -108,11 +109,11 @@ def draw(data: xr.Dataset) -> Figure:
         part, (above, below) = data.isel(activity=k), columns[k]
         text, seed = canvas.setting("activity", part.activity.item()), part.shown_seed.item()
         run = part.sel(seed=seed)
-        plot.spacetime(run, 0, above).set_xlabel("")
+        plot.spacetime(run.isel(time=slice(None, None, 10)), 0, above).set_xlabel("")
         letter(above, name, f"{text}, the median run of {count}")
         plot.sync_error(run, below).lines[0].set(color=colour, linewidth=0.5)
         below.axhline(APART, color="black", linestyle=":", linewidth=0.8)
-        below.set(ylabel=r"error $\Delta$", ylim=(1e-17, 30))
+        below.set(ylabel=r"error $\Delta$", xlim=(0, data.steps), ylim=(1e-17, 30))
         if k:
             above.set_ylabel("")
             below.set_ylabel("")

@@ -31,7 +31,7 @@ def stated(data: xr.Dataset, name: str) -> str:
 
 def sign(data: xr.Dataset, name: str) -> xr.DataArray:
     """+1 or −1 for a value more than three errors from zero, and otherwise 0."""
-    return np.sign(data[name]) * (abs(data[name]) > 3 * data[f"{name}_error"])
+    return xr.where(data[name] < 0, -1, 1) * (abs(data[name]) > 3 * data[f"{name}_error"])
 
 
 def msf_data(model: Model, alpha: np.ndarray, tol: float | None = None) -> xr.Dataset:
@@ -53,7 +53,7 @@ def draw_msf(data: xr.Dataset, ax: Axes) -> None:
     zero, bend = data.first_zero.item(), data.curvature.item()
     text = rf"$\alpha_0 = {zero:.3f}$, $\Lambda''(\alpha_0) = {bend:.3f}$"
     ax.plot(zero, 0, "o", color="black", markersize=5, label=text)
-    canvas.legend(ax, loc="lower left")
+    canvas.legend(ax, loc="lower left", frameon=False)
 
 
 def concavity(figure: int, data: xr.Dataset) -> Claim:

@@ -19,11 +19,11 @@ from .claims import Reproduction
 
 # Each figure's module, and roughly the seconds that it takes.
 _FIGURES: dict[int, tuple[Any, float]] = {
-    1: (fig1, 3),
+    1: (fig1, 6),
     2: (fig2, 2),
     3: (fig3, 4),
     4: (fig4, 3),
-    5: (fig5, 4),
+    5: (fig5, 2),
     6: (fig6, 40),
 }
 
@@ -78,7 +78,7 @@ def reproduce(
             module, cost = _FIGURES[number]
             advance(0, f"Fig. {number}")
             if module is fig6:
-                data = fig6.compute(advance=lambda share, c=cost: advance(share * c, "Fig. 6"))
+                data = fig6.compute(advance=lambda share: advance(share * _FIGURES[6][1], "Fig. 6"))
             else:
                 data = module.compute()
                 advance(cost, f"Fig. {number}")

@@ -126,8 +126,8 @@ def legend(ax: Axes, **options: Any) -> None:
     entries = {text: handle for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
         texts = sorted(entries, key=lambda text: text.startswith((FAILED, UNSURE)))
-        options = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"} | options
-        ax.legend([entries[text] for text in texts], texts, **options)
+        style: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+        ax.legend([entries[text] for text in texts], texts, **style | options)
 
 
 def check_dataset(value: Any, name: str, maker: str) -> None:

@@ -91,14 +91,16 @@ def _draw_edges(ax: Axes, found: EdgeList, nodes: np.ndarray, reference: float |
     (time, targets, sources, weights), arrow = edges.chosen(found, order), ~both_ways[order]
     top = np.abs(weights).max()
     thickest = float(np.clip(14 / np.sqrt(np.bincount(time).max()), 0.25, 3))
-    kinds: list[tuple[np.ndarray, str, str, str | None]] = [(weights > 0, _INK, "-", None)]
+    kinds: list[tuple[np.ndarray, str, Any, str | None]] = [(weights > 0, _INK, "-", None)]
     if reference is not None:
         excess = np.where(weights > 0, weights - reference, 0.0)
+        equal = (weights > 0) & (np.abs(excess) <= 1e-6 * top)
+        kinds.append((equal, _INK, "-", f"equal to {reference:.3g}"))
         kinds.append((excess > 1e-6 * top, canvas.ORANGE, "-", f"above {reference:.3g}"))
         kinds.append((excess < -1e-6 * top, canvas.SKY, "-", f"below {reference:.3g}"))
     kinds.append((weights < 0, canvas.CRIMSON, "--", "negative"))
     colours = np.empty(len(weights), object)
-    key = [Line2D([], [], color=_INK, linewidth=thickest, label=f"weight {top:.3g}")]
+    key = [Line2D([], [], color=canvas.GREY, lw=thickest, label=f"width of weight {top:.3g}")]
     for which, colour, style, text in kinds:
         colours[which] = colour
         if text and which.any():
@@ -122,4 +124,11 @@ def _draw_edges(ax: Axes, found: EdgeList, nodes: np.ndarray, reference: float |
         faces = colours[arrow].tolist()
         ax.add_collection(PolyCollection(_pairs(heads[arrow]), facecolors=faces, lw=0, zorder=2.5))
     options: dict[str, Any] = {"fontsize": "small", "frameon": False, "borderaxespad": 0}
-    ax.legend(handles=key, loc="lower center", ncols=len(key), borderpad=0, **options)
+    ax.legend(
+        handles=key,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0.08),
+        ncols=min(len(key), len(nodes)),
+        borderpad=0,
+        **options,
+    )
