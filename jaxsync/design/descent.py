@@ -33,9 +33,13 @@ class Goal(NamedTuple):
 
     def memory(self, point: Point, key: Array) -> Any:
         schedule = self.family.schedule(point)
-        return [jax.vmap(lambda _, s=s: s.start(key, schedule))(self.sigmas) for s in self.surrogates]
+        return [
+            jax.vmap(lambda _, s=s: s.start(key, schedule))(self.sigmas) for s in self.surrogates
+        ]
 
-    def evaluate(self, point: Point, scale: Array, memory: Any, sharpness: Array) -> tuple[Array, Any]:
+    def evaluate(
+        self, point: Point, scale: Array, memory: Any, sharpness: Array
+    ) -> tuple[Array, Any]:
         """The loss; and Γ, by how much the amplification is too large, and the new memory."""
         schedule, sigmas = self.family.schedule(point), self.sigmas * scale
         readings = [
@@ -46,13 +50,18 @@ class Goal(NamedTuple):
         softness = self.rate * 0.003**sharpness
         loss, excess = softness * jax.nn.logsumexp(smooth / softness), jnp.zeros(())
         if self.log_cap is not None:
+            stride = 1 if schedule[0].shape[-1] == 1 else -(-len(schedule[1]) // 6)
             peaks = [
-                jax.vmap(lambda sigma, s=s: log_amplification(s, schedule, sigma, 2, 12))(sigmas)
+                jax.vmap(lambda sigma, s=s: log_amplification(s, schedule, sigma, 2, stride))(
+                    sigmas
+                )
                 for s in self.surrogates
             ]
             # This coarse look can miss a little of the peak, so it aims under the cap.
             excess = jnp.array(peaks).max() - self.log_cap + 0.04
-            loss += 5 * (self.rate + lax.stop_gradient(jnp.abs(loss))) * jnp.maximum(excess + 0.02, 0)
+            loss += (
+                5 * (self.rate + lax.stop_gradient(jnp.abs(loss))) * jnp.maximum(excess + 0.02, 0)
+            )
         return loss, (exact.max(), jnp.maximum(excess, 0), [r.memory for r in readings])
 
     def score(self, gamma: Array, excess: Array, scale: Array) -> Array:
@@ -94,7 +103,9 @@ def assess(goal: Goal, point: Point, scale: Array, key: Array) -> Candidate:
 
 def _within_reach(point: Point, floor: float) -> Point:
     shares = jnp.maximum(point.shares - point.shares.max(1, keepdims=True), floor)
-    return Point(shares, jnp.clip(point.dwell - point.dwell.mean(), -3, 3), jnp.clip(point.period, -6, 6))
+    return Point(
+        shares, jnp.clip(point.dwell - point.dwell.mean(), -3, 3), jnp.clip(point.period, -6, 6)
+    )
 
 
 def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array) -> Walker:
@@ -102,10 +113,14 @@ def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array) -> Walker:
     point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]))
     point = point._replace(shares=point.shares + 0.1 * jax.random.normal(key, point.shares.shape))
     highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.0)
-    return Walker(point, start.scale, highest, optimiser.init(point), goal.memory(point, key), start)
+    return Walker(
+        point, start.scale, highest, optimiser.init(point), goal.memory(point, key), start
+    )
 
 
-def walk(goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array) -> tuple[Walker, Array]:
+def walk(
+    goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array
+) -> tuple[Walker, Array]:
     """One step for each entry of `progress`, which runs from 0 to 1 over the whole descent."""
     optimiser = optax.with_extra_args_support(optimiser)
 
@@ -115,17 +130,26 @@ def walk(goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Arr
         def evaluate(point: Point) -> tuple[Array, Any]:
             return goal.evaluate(point, scale, walker.memory, progress)
 
-        (loss, (gamma, excess, memory)), slope = eqx.filter_value_and_grad(evaluate, has_aux=True)(point)
+        (loss, (gamma, excess, memory)), slope = eqx.filter_value_and_grad(evaluate, has_aux=True)(
+            point
+        )
         slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
         change, state = optimiser.update(
-            slope, walker.optimiser_state, point, value=loss, grad=slope, value_fn=lambda p: evaluate(p)[0]
+            slope,
+            walker.optimiser_state,
+            point,
+            value=loss,
+            grad=slope,
+            value_fn=lambda p: evaluate(p)[0],
         )
         pace = 0.002 + jnp.cos(progress * jnp.pi / 2) ** 2
         if anneal:
             change = Point(pace * change.shares, pace * change.dwell / 4, pace * change.period / 4)
         here = Candidate(goal.score(gamma, excess, scale), point, scale)
         # The best of many noisy scores is only the luckiest, so then the latest is kept.
-        better = (here.score < 3 * INFEASIBLE) if goal.noisy else here.score < walker.best.score - 1e-12
+        better = (
+            (here.score < 3 * INFEASIBLE) if goal.noisy else here.score < walker.best.score - 1e-12
+        )
         best = select(better, here, walker.best)
         if goal.margin is not None:
             # Continuation: σ sinks while the margin is met, and rises while it is not.

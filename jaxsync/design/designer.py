@@ -4,10 +4,13 @@ import json
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..models.model import Model
 from ..networks.network import Network
+from ..networks.waveforms import Steps
 from ..stability.crossings import Samples
 from ..stability.estimate import Estimate, Options
 from ..stability.exponents import exponent
@@ -24,15 +27,22 @@ from .space import Space, merged
 from .surrogates import log_amplification, surrogate_for
 from .verification import verify
 
-_waveform = eqx.filter_jit(lambda family, point: (family.waveform(point), family.timing.period(point)))
+_waveform = eqx.filter_jit(
+    lambda family, point: (family.waveform(point), family.timing.period(point))
+)
 
 
 @eqx.filter_jit
 def _log_amplification(goal: Goal, point: Point, sigma: Any) -> Any:
+    """For each segment, the worst over the models and over perturbations made at its start, and
+    the same for those made at any time within it."""
     schedule = goal.family.schedule(point)
     segments, _, size, _ = schedule[0].shape
-    split, starts = max(1, (96 if size > 20 else 192) // segments), 8 if size > 20 else 48
-    return [log_amplification(s, schedule, sigma, split, starts) for s in goal.surrogates]
+    split = max(1, (96 if size > 1 else 256) // segments)
+    stride = split if size > 20 else 1
+    logs = [log_amplification(s, schedule, sigma, split, stride) for s in goal.surrogates]
+    table = jnp.array(logs).max(0).reshape(segments, -1)
+    return table[:, 0], table.max(1)
 
 
 class Finalist(NamedTuple):
@@ -40,7 +50,6 @@ class Finalist(NamedTuple):
 
     rank: tuple[bool, float]
     point: Point
-    network: Network
     scale: float
 
 
@@ -79,9 +88,27 @@ class Designer:
         waveform, period = _waveform(self.goal.family, point)
         return self.space._network(self.goal.family, merged(waveform), float(period))
 
+    def _well_begun(self, point: Point, scale: float) -> Network:
+        """The network, with time 0 at the switch after which perturbations grow least.
+
+        Γ is the same from any origin, but the kicks that the nonlinear system survives are not.
+        """
+        waveform, period = jax.device_get(_waveform(self.goal.family, point))
+        if not isinstance(waveform, Steps) or self.goal.noisy:
+            return self.network(point)
+        growth = np.max(
+            [_log_amplification(self.goal, point, np.asarray(s * scale))[0] for s in self.sigmas], 0
+        )
+        jumps = np.abs(waveform.values - np.roll(waveform.values, 1, 0)).max(1)
+        first = np.argmin(np.where(jumps > jumps.max() / 100, growth, np.inf))
+        rolled = jax.tree.map(lambda x: np.roll(x, -first, 0), waveform)
+        return self.space._network(self.goal.family, merged(rolled), float(period))
+
     def _static_point(self) -> Point:
         family = self.goal.family
-        return point_of(family, self.space._static(family), float(np.sqrt(np.prod(family.timing.bounds))))
+        return point_of(
+            family, self.space._static(family), float(np.sqrt(np.prod(family.timing.bounds)))
+        )
 
     def _scales(self) -> np.ndarray:
         """For `minimize_budget`, from all of the budget on one mode up to what a static network needs."""
@@ -136,30 +163,38 @@ class Designer:
         return float(high)
 
     def amplification(self, point: Point, scale: float) -> float:
-        logs = [_log_amplification(self.goal, point, np.asarray(s * scale)) for s in self.sigmas]
+        logs = [_log_amplification(self.goal, point, np.asarray(s * scale))[1] for s in self.sigmas]
         with np.errstate(over="ignore"):
             return float(np.exp(np.max(logs)))
 
     def _judge(self, candidate: Candidate) -> Finalist:
         net, scale = self.network(candidate.point), float(candidate.scale)
-        if self.margin is not None and (least := self._least_scale(net, scale, self.margin)) is not None:
-            return Finalist((False, least), candidate.point, net, least)
-        return Finalist((self.margin is not None, self._cautious_gamma(net, scale)), candidate.point, net, scale)
+        if (
+            self.margin is not None
+            and (least := self._least_scale(net, scale, self.margin)) is not None
+        ):
+            return Finalist((False, least), candidate.point, least)
+        return Finalist(
+            (self.margin is not None, self._cautious_gamma(net, scale)), candidate.point, scale
+        )
 
     def search(self, warm_start: Network | None) -> tuple[Finalist, list[float]]:
         family, history, inherited = self.goal.family, [], []
         search = Search(self.goal, self.space, self.effort, self._scales())
         if (subspace := self.space._subspace()) is not None:
-            inner = Designer(self.models, subspace, self.effort, self.sigmas, self.margin, self.cap, self.solver)
+            inner = Designer(
+                self.models, subspace, self.effort, self.sigmas, self.margin, self.cap, self.solver
+            )
             best, history = inner.search(None)
             inherited = [best._replace(point=self._lifted(inner, best.point))]
         search.given = [finalist.point for finalist in inherited]
         search.given += [] if warm_start is None else [point_near(self.space, family, warm_start)]
         if not self.effort.is_over() or not inherited:
             search.run()
-        inherited = [f._replace(network=self.network(f.point)) for f in inherited]
         self.goal, best_so_far = search.goal, sorted(search.found, key=lambda c: c.score)
-        inherited = [f._replace(point=point) for f, point in zip(inherited, search.given, strict=False)]
+        inherited = [
+            f._replace(point=point) for f, point in zip(inherited, search.given, strict=False)
+        ]
         static = Candidate(np.inf, self._static_point(), search.scales[-1])  # type: ignore[arg-type]
         leaders = [self._tidy(search, c) for c in best_so_far[: 2 if self.goal.noisy else 1]]
         pool = [*leaders, *[static] * (self.goal.noisy or not leaders)]
@@ -167,7 +202,11 @@ class Designer:
         if self.cap is None:
             return finalists[0], history + search.history
         least = np.inf
-        for finalist in (f for group in (finalists, map(self._judge, [*best_so_far[1:12], static])) for f in group):
+        for finalist in (
+            f
+            for group in (finalists, map(self._judge, [*best_so_far[1:12], static]))
+            for f in group
+        ):
             least = min(least, self.amplification(finalist.point, finalist.scale))
             if least <= self.cap:
                 return finalist, history + search.history
@@ -196,7 +235,8 @@ class Designer:
         return tidy if score <= candidate.score * slack + 1e-5 else candidate
 
     def design(self, warm_start: Network | None, settings: dict[str, Any]) -> Design:
-        (_, point, net, scale), history = self.search(warm_start)
+        (_, point, scale), history = self.search(warm_start)
+        net = self._well_begun(point, scale)
         estimates = self._estimates(net, scale, 0)
         index, sigma = np.divmod(np.arange(len(estimates)), len(self.sigmas))
         numbers = np.array([(e.value, e.error) for e in estimates])

@@ -99,7 +99,9 @@ class Family(eqx.Module):
         k, count = np.arange(self.timing.harmonics + 1)[:, None], self.timing.segments
         angles = 2 * np.pi * k * (np.arange(count) + 0.5) / count
         weight = np.where(k == 0, 1, 2) * np.sinc(k / count) / count
-        return self._smoothed(Fourier(weight * np.cos(angles) @ values, weight * np.sin(angles) @ values))
+        return self._smoothed(
+            Fourier(weight * np.cos(angles) @ values, weight * np.sin(angles) @ values)
+        )
 
     def schedule(self, point: Point) -> tuple[Float[Array, "segments blocks k k"], Array]:
         """Laplacians and their durations. A smooth schedule is sampled."""

@@ -38,19 +38,31 @@ def _design(
     if len({each.discrete for each in models}) != 1:
         raise ValueError("Give at least one model, and either all flows or all maps.")
     if is_traced((models, sigmas)):
-        raise TypeError("A design is a search over known values, so call it outside jit, vmap and grad.")
+        raise TypeError(
+            "A design is a search over known values, so call it outside jit, vmap and grad."
+        )
     if not isinstance(space, Space):
-        raise TypeError(f"space must be jaxsync.design.TwoGroup, Spectral or Edges, but got {brief(space)}.")
+        raise TypeError(
+            f"space must be jaxsync.design.TwoGroup, Spectral or Edges, but got {brief(space)}."
+        )
     if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(f"optimizer must come from optax, such as optax.adam(0.1), but got {brief(optimizer)}.")
+        raise TypeError(
+            f"optimizer must come from optax, such as optax.adam(0.1), but got {brief(optimizer)}."
+        )
     warm = warm_start.network if isinstance(warm_start, Design) else warm_start
     if not isinstance(warm, Network | None):
         raise TypeError(f"warm_start must be a design or a network, but got {brief(warm)}.")
     if warm is not None and (warm.n != space.n or not warm._is_periodic()):
-        raise ValueError(f"warm_start must be a periodic network of {space.n} nodes, but is {warm!r}.")
+        raise ValueError(
+            f"warm_start must be a periodic network of {space.n} nodes, but is {warm!r}."
+        )
     check_solver(solver)
     limit = None if time_limit is None else float(number("time_limit", time_limit, above=0))
-    cap = None if max_amplification is None else float(number("max_amplification", max_amplification, at_least=1))
+    cap = (
+        None
+        if max_amplification is None
+        else float(number("max_amplification", max_amplification, at_least=1))
+    )
     effort = Effort(
         whole("seed", seed, at_most=2**32 - 1),
         optimizer,
@@ -101,7 +113,9 @@ def optimize(
     warn_if_float32()
     sigmas = np.atleast_1d(numbers("sigma", sigma))
     if sigmas.ndim > 1 or not sigmas.size or sigmas.min() <= 0:
-        raise ValueError(f"sigma must be a positive number or a list of them, but got {brief(sigma)}.")
+        raise ValueError(
+            f"sigma must be a positive number or a list of them, but got {brief(sigma)}."
+        )
     return _design(
         model,
         space,
@@ -119,7 +133,9 @@ def optimize(
     )
 
 
-def minimize_budget(model: Any, space: Space, margin: Any = 0.01, seed: int = 0, **options: Any) -> Design:
+def minimize_budget(
+    model: Any, space: Space, margin: Any = 0.01, seed: int = 0, **options: Any
+) -> Design:
     """The least σ at which some schedule in `space` has Γ ≤ −margin, and that schedule.
 
     σ is lowered while the schedule descends. The keywords are those of `optimize`. If the margin is
@@ -132,5 +148,14 @@ def minimize_budget(model: Any, space: Space, margin: Any = 0.01, seed: int = 0,
     warn_if_float32()
     defaults = optimize.__kwdefaults__ or {}
     if unknown := set(options) - set(defaults):
-        raise TypeError(f"minimize_budget has no keyword {unknown.pop()!r}. It takes: {', '.join(defaults)}.")
-    return _design(model, space, np.ones(1), float(number("margin", margin, above=0)), seed, **defaults | options)
+        raise TypeError(
+            f"minimize_budget has no keyword {unknown.pop()!r}. It takes: {', '.join(defaults)}."
+        )
+    return _design(
+        model,
+        space,
+        np.ones(1),
+        float(number("margin", margin, above=0)),
+        seed,
+        **defaults | options,
+    )

@@ -51,15 +51,29 @@ class Verification(Tabular):
     def _rows(self) -> list[tuple[str, str]]:
         agreement = "agrees" if self.agrees else "DISAGREES"
         shares = [f"{share:.0%} from kicks of {kick:g}" for kick, share in self.kicks.items()]
-        shares += [] if self.noise is None else [f"{self.noise:.0%} under edge noise of {self.noise_std:.2g}"]
+        shares += (
+            []
+            if self.noise is None
+            else [f"{self.noise:.0%} under edge noise of {self.noise_std:.2g}"]
+        )
         bound = f"{self.bound:.6g}, from " if math.isfinite(self.bound) else ""
-        measured = (f"{name.replace('_', ' ')} {value:.4g}" for name, value in self.constraints.items())
+        measured = (
+            f"{name.replace('_', ' ')} {value:.4g}" for name, value in self.constraints.items()
+        )
         return [
-            ("recomputed", f"{with_error(self.check, self.check_error)} by {self.check_method}: {agreement}"),
+            (
+                "recomputed",
+                f"{with_error(self.check, self.check_error)} by {self.check_method}: {agreement}",
+            ),
             ("measured", ", ".join(measured)),
             ("lower bound", bound + self.bound_source),
             ("amplification", f"{self.amplification:.3g} at most within a period"),
-            ("synchronizes", f"{', '.join(shares)} ({self.runs} runs each)" if shares else "not simulated: too large"),
+            (
+                "synchronizes",
+                f"{', '.join(shares)} ({self.runs} runs each)"
+                if shares
+                else "not simulated: too large",
+            ),
         ]
 
     def _table(self) -> tuple[str, Rows]:
@@ -100,7 +114,9 @@ class Design(Tabular):
     def beats_static(self) -> bool:
         """Whether Γ is below the static network's by more than their errors allow for."""
         evidence = self.verification
-        return self.gamma < evidence.static - 2 * math.hypot(self.error, evidence.static_error) - 1e-7
+        return (
+            self.gamma < evidence.static - 2 * math.hypot(self.error, evidence.static_error) - 1e-7
+        )
 
     @property
     def gap(self) -> float:

@@ -51,7 +51,9 @@ def point_of(family: Family, shares: np.ndarray, period: float, durations: Any =
     shares = np.broadcast_to(shares, (timing.segments, shares.shape[-1]))
     logits = np.where(shares > 0, np.log(np.maximum(shares, 1e-300)), ABSENT)
     spare = np.ones(timing.segments) if durations is None else durations - timing.min_dwell
-    return Point(logits, np.log(np.maximum(spare, 1e-12 * period)), np.asarray(timing.logit_of(period)))
+    return Point(
+        logits, np.log(np.maximum(spare, 1e-12 * period)), np.asarray(timing.logit_of(period))
+    )
 
 
 def point_near(space: Space, family: Family, net: Network) -> Point:
@@ -96,7 +98,11 @@ def _seconds(goal: Goal, point: Point) -> float:
 
 
 _assess = eqx.filter_jit(assess)
-_set_out = eqx.filter_jit(set_out)
+
+
+@eqx.filter_jit
+def _set_out(goal: Goal, optimiser: Any, starts: Candidate, keys: Any) -> Walker:
+    return jax.vmap(lambda start, key: set_out(goal, optimiser, start, key))(starts, keys)
 
 
 @eqx.filter_jit
@@ -108,9 +114,8 @@ def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _unstack(tree: Any) -> list[Any]:
-    count = len(jax.tree.leaves(tree)[0])
-    return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(count)]
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
 
 
 class Search:
@@ -166,11 +171,15 @@ class Search:
 
     def _scout(self) -> None:
         family, rng = self.goal.family, np.random.default_rng(self.effort.seed)
-        cost = _seconds(self.goal, self.static) * len(self.scales) * (1 if self.goal.noisy else 0.25)
+        cost = (
+            _seconds(self.goal, self.static) * len(self.scales) * (1 if self.goal.noisy else 0.25)
+        )
         free = self.bounds[1] > self.bounds[0]
         count = int(np.clip(_SCOUTING_SECONDS / cost, 12, 288 if free else 144))
         # The longer periods are the more promising, so they get more of the tries.
-        periods = self.bounds[0] * (self.bounds[1] / self.bounds[0]) ** rng.uniform(size=count) ** 0.5
+        periods = (
+            self.bounds[0] * (self.bounds[1] / self.bounds[0]) ** rng.uniform(size=count) ** 0.5
+        )
         shares = self.space._starts(family, rng, max(count, self.effort.starts or 0))
         points = map(functools.partial(point_of, family), shares, np.resize(periods, len(shares)))
         for candidate in self._in_threads(self._lowest, [*self.given, self.static, *points]):
@@ -193,27 +202,33 @@ class Search:
             self._narrow(min(self.found, key=lambda candidate: candidate.score))
         cost = _seconds(self.goal, self.static)
         affordable = (_DESCENT_SECONDS / 4 if self.goal.noisy else _DESCENT_SECONDS) / cost
-        starts = effort.starts or int(np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 16))
-        longest = 300 if self.goal.margin is None else 1000
-        steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest * (2 if cost < 1e-3 else 1)))
-        width = 2 if starts % 8 == 0 else 1
+        cheap = cost < 1.5e-4
+        starts = effort.starts or int(
+            np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
+        )
+        longest = (250 if self.goal.margin is None else 900) * (2 if cheap else 1)
+        steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest))
+        width = starts // 8 if starts % 8 == 0 else 1
         optimiser = effort.optimiser or _ADAM
         chosen = self._choose(starts)
         keys = jax.random.split(self.key, starts)
-        walkers = [jax.device_get(_set_out(self.goal, optimiser, c, k)) for c, k in zip(chosen, keys, strict=True)]
-        dropped, culls = chosen[: len(self.given) + 1], list(_CULLS)
+        walkers = jax.device_get(_set_out(self.goal, optimiser, _stack(chosen), keys))
+        kept, culls = chosen[: len(self.given) + 1], list(_CULLS)
         blocks = -(-steps // _BLOCK)
         for progress in np.linspace(0, 1, blocks * _BLOCK).reshape(blocks, _BLOCK):
-            groups = [_stack(walkers[i : i + width]) for i in range(0, len(walkers), width)]
-            step = functools.partial(_walk_together, self.goal, optimiser, effort.optimiser is None, progress=progress)
-            groups, scores = zip(*self._in_threads(step, groups), strict=True)
-            walkers = sorted((w for g in groups for w in _unstack(g)), key=lambda w: w.best.score)
-            self.history.extend(np.concatenate(scores).min(0))
-            self.found = [walker.best for walker in walkers] + dropped
-            if culls and progress[-1] > culls[0] and len(walkers) >= 4:
+            groups = [_take(walkers, np.s_[i : i + width]) for i in range(0, starts, width)]
+            step = functools.partial(
+                _walk_together, self.goal, optimiser, effort.optimiser is None, progress=progress
+            )
+            done = self._in_threads(step, groups)
+            walkers, scores = jax.tree.map(lambda *parts: np.concatenate(parts), *done)
+            order = np.argsort(walkers.best.score, kind="stable")
+            self.history.extend(scores.min(0))
+            self.found = [_take(walkers.best, i) for i in order[:12]] + kept
+            if culls and progress[-1] > culls[0] and starts >= 4:
                 culls.pop(0)
-                dropped += [walker.best for walker in walkers[len(walkers) // 2 :]]
-                walkers = walkers[: len(walkers) // 2]
+                starts //= 2
+                walkers = _take(walkers, order[:starts])
             score, name = self.history[-1], "gamma" if self.goal.margin is None else "sigma"
             advance(1 / blocks, f"{name} {score:.4f}" if score < INFEASIBLE else "")
             if effort.is_over():
@@ -227,7 +242,9 @@ class Search:
         self.found = [self._rebounded(candidate, bounds) for candidate in self.found]
         self.given = [candidate.point for candidate in self.found[: len(self.given)]]
         goal = eqx.tree_at(lambda g: g.family.timing.bounds, self.goal, bounds)
-        self.goal = fitted(goal, self.space, bounds[1], min(1.5 * float(best.scale), 1.2 * self.scales[-1]))
+        self.goal = fitted(
+            goal, self.space, bounds[1], min(1.5 * float(best.scale), 1.2 * self.scales[-1])
+        )
 
     def _rebounded(self, candidate: Candidate, bounds: np.ndarray) -> Candidate:
         timing = self.goal.family.timing

@@ -45,10 +45,14 @@ class Space:
             if (value := getattr(self, name)) is not None:
                 self._set(**{name: whole(name, value, at_least=1, at_most=most)})
         if self.harmonics and (self.segments or self.min_dwell):
-            raise ValueError("A smooth schedule has no segments: give harmonics, or segments and min_dwell.")
+            raise ValueError(
+                "A smooth schedule has no segments: give harmonics, or segments and min_dwell."
+            )
         if self.period_bounds is not None:
             if self.omega is not None:
-                raise ValueError("period_bounds applies only when the period is free: pass omega=None.")
+                raise ValueError(
+                    "period_bounds applies only when the period is free: pass omega=None."
+                )
             if np.shape(self.period_bounds) != (2,):
                 raise ValueError("period_bounds must be a pair (shortest, longest).")
             low = float(number("the shortest period", self.period_bounds[0], above=0))
@@ -77,7 +81,9 @@ class Space:
     def _timing(self, discrete: bool, even: bool, time_scale: float) -> Timing:
         """With `even`, the segments have equal lengths."""
         dwell = self.min_dwell or 0.0
-        count = self.segments or (4 * self.harmonics + 8 if self.harmonics else self._usual_segments())
+        count = self.segments or (
+            4 * self.harmonics + 8 if self.harmonics else self._usual_segments()
+        )
         if discrete:
             dwell = max(np.ceil(dwell - 1e-9), 1)
             low, high = self.period_bounds or (2, np.inf)
@@ -93,7 +99,15 @@ class Space:
                 count = int(period // dwell) if period // dwell <= 64 else count
             ends = np.round(np.arange(count + 1) * period / count)
             shares = np.ones(count) if self.harmonics else np.diff(ends)
-            return Timing(count, np.full(2, float(period)), np.asarray(0.0), shares, self.harmonics, int(period), True)
+            return Timing(
+                count,
+                np.full(2, float(period)),
+                np.asarray(0.0),
+                shares,
+                self.harmonics,
+                int(period),
+                True,
+            )
         usual = 4 * time_scale, max(40 * time_scale * max(self._rounds(), 10), count * dwell)
         low, high = (2 * np.pi / self.omega,) * 2 if self.omega else self.period_bounds or usual
         if dwell and not self.segments:
@@ -124,7 +138,9 @@ class Space:
 
     def _static_network(self, family: Family) -> Network:
         shares = capped_softmax(np.log(np.maximum(self._static(family), 1e-300)), family.caps)
-        return self._network(family, Steps(np.asarray(family.values(shares))[None], np.ones(1)), 1.0)
+        return self._network(
+            family, Steps(np.asarray(family.values(shares))[None], np.ones(1)), 1.0
+        )
 
     def _starts(self, family: Any, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         """Promising shares for each segment, the most promising first."""

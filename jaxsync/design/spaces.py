@@ -47,7 +47,9 @@ class _Commuting(Space):
         floor = 0.0 if self.nonnegative else None if self.max_weight is None else -self.max_weight
         limits = [(-np.eye(len(groups)), 1.0)]
         limits += [] if floor is None else [(-weights, uniform - floor)]
-        limits += [] if self.max_weight is None else [(weights, max(self.max_weight - uniform, 1e-15))]
+        limits += (
+            [] if self.max_weight is None else [(weights, max(self.max_weight - uniform, 1e-15))]
+        )
         room = np.concatenate([np.full(len(rows), space) for rows, space in limits])
         return np.vstack([rows for rows, _ in limits]), room
 
@@ -93,7 +95,11 @@ class TwoGroup(_Commuting):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check(any_size=self.basis is None)
-        m = (self.n - 1) // 2 if self.m is None else whole("m", self.m, at_least=1, at_most=self.n - 2)
+        m = (
+            (self.n - 1) // 2
+            if self.m is None
+            else whole("m", self.m, at_least=1, at_most=self.n - 2)
+        )
         self._set(m=m)
         if self.max_activity is not None:
             self._set(max_activity=float(number("max_activity", self.max_activity, above=0)))
@@ -117,16 +123,22 @@ class TwoGroup(_Commuting):
         return Spectra(timing, None, 1 + np.outer(ends, self._gains), rows, room)
 
     def _network(self, family: Spectra, waveform: Any, period: float) -> Network:
-        signal = jax.device_get(waveform.mapped(lambda pair: (pair[0] - pair[1]) / np.ptp(self._gains)))
+        signal = jax.device_get(
+            waveform.mapped(lambda pair: (pair[0] - pair[1]) / np.ptp(self._gains))
+        )
         peak = float(np.abs(signal.outline()).max())
         activity = peak if peak > 1e-14 else 0.0
-        signal = jax.device_get(signal.mapped(lambda value: value / activity if activity else 0 * value))
+        signal = jax.device_get(
+            signal.mapped(lambda value: value / activity if activity else 0 * value)
+        )
         return two_group(self.n, activity, 2 * np.pi / period, self.m, signal, basis=self.basis)
 
     def _shares_of(self, family: Spectra, net: Network, times: np.ndarray) -> np.ndarray:
         if (modes := net._modes()) is not None and getattr(net, "m", None) == self.m:
             clock = modes._clock()
-            pairs = jax.vmap(lambda t: modes.eigenvalues(clock.locate(t)[0], t / clock.cycle))(times)
+            pairs = jax.vmap(lambda t: modes.eigenvalues(clock.locate(t)[0], t / clock.cycle))(
+                times
+            )
         else:
             groups = np.split(self._eigenvalues_of(net, times), [self.m], axis=1)
             pairs = np.stack([group.mean(1) for group in groups], 1)  # type: ignore[assignment]
@@ -201,7 +213,9 @@ class Edges(Space):
             )
         allowed = self._allowed()
         if not self.directed and (allowed != allowed.T).any():
-            raise ValueError("Some edges of the graph run one way only. Pass directed=True, or add their reverses.")
+            raise ValueError(
+                "Some edges of the graph run one way only. Pass directed=True, or add their reverses."
+            )
         if (roots := components(self.n, *np.nonzero(allowed))[1]) > 1:
             raise ValueError(
                 f"The graph is disconnected: {roots} groups of nodes get no input from outside, so "
@@ -239,9 +253,16 @@ class Edges(Space):
     def _network(self, family: Weights, waveform: Any, period: float) -> Network:
         labels = None if self.graph is None else self.graph.labels
         if not isinstance(waveform, Steps):
-            return DenseNetwork(self.n, jax.device_get(waveform.mapped(family.adjacency)), np.asarray(period), labels)
+            return DenseNetwork(
+                self.n,
+                jax.device_get(waveform.mapped(family.adjacency)),
+                np.asarray(period),
+                labels,
+            )
         stack = np.pad(waveform.values, ((0, 0), (0, 1)))[:, family.places]
-        return from_edges(self.n, EdgeList(*np.nonzero(stack), stack[stack != 0]), waveform.durations, labels)
+        return from_edges(
+            self.n, EdgeList(*np.nonzero(stack), stack[stack != 0]), waveform.durations, labels
+        )
 
     def _static(self, family: Weights) -> np.ndarray:
         pairs = self._pairs()
@@ -254,7 +275,9 @@ class Edges(Space):
 
     def _starts(self, family: Weights, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         fewest = 1 if family.caps is None else int(np.ceil(1 / family.caps[0] - 1e-9))
-        return starts.gossip(self.n, self._pairs(), self.directed, fewest, family.timing.segments, rng, count)
+        return starts.gossip(
+            self.n, self._pairs(), self.directed, fewest, family.timing.segments, rng, count
+        )
 
     def _shares_of(self, family: Weights, net: Network, times: np.ndarray) -> np.ndarray:
         return np.maximum(np.asarray(net.adjacency(times))[:, *self._pairs().T], 0)

@@ -15,7 +15,9 @@ def _stretched(turns: np.ndarray, segments: int, repeats: int = 1) -> np.ndarray
     return turns[np.arange(segments) * len(turns) * repeats // segments % len(turns)]
 
 
-def rotations(uniform: np.ndarray, segments: int, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+def rotations(
+    uniform: np.ndarray, segments: int, rng: np.random.Generator, count: int
+) -> list[np.ndarray]:
     """Groups of directions that hold the budget in turn, each long enough to average `uniform`."""
     size, found = len(uniform), []
     repeats = [r for r in (1, 2, 3, 4, 6, 8, 12) if r == 1 or 2 * r <= segments]
@@ -26,7 +28,14 @@ def rotations(uniform: np.ndarray, segments: int, rng: np.random.Generator, coun
         turns = (members == np.arange(groups)[:, None]) * uniform
         lengths = turns.sum(1) * (1 if plain else rng.uniform(0.8, 1.25, groups))
         phases = (np.arange(segments) + 0.5) * repeat / segments % 1
-        chosen = (turns / turns.sum(1, keepdims=True))[np.searchsorted(lengths.cumsum() / lengths.sum(), phases)]
+        chosen = (turns / turns.sum(1, keepdims=True))[
+            np.searchsorted(lengths.cumsum() / lengths.sum(), phases)
+        ]
+        if not plain and index % 2:
+            # Turns of uneven lengths, which no amount of repeating would give.
+            cuts = np.sort(rng.uniform(size=groups * rng.integers(1, 4)))
+            order = np.searchsorted(cuts, (np.arange(segments) + 0.5) / segments) % groups
+            chosen = (turns / turns.sum(1, keepdims=True))[order]
         depth = 1 if plain else rng.choice([1, 1, rng.uniform(0.3, 1)])
         found.append(depth * chosen + (1 - depth) * uniform)
     return found
@@ -40,13 +49,21 @@ def tree(n: int, pairs: np.ndarray, directed: bool, rng: np.random.Generator | N
     both = pairs if directed else np.vstack([pairs, pairs[:, ::-1]])
     roots = np.flatnonzero(components(n, *both.T)[0] == 0)
     root = roots[0] if rng is None else rng.choice(roots)
-    index = coo_array((1 + np.arange(len(both)) % len(pairs), (both[:, 1], both[:, 0])), (n, n)).tocsr()
+    index = coo_array(
+        (1 + np.arange(len(both)) % len(pairs), (both[:, 1], both[:, 0])), (n, n)
+    ).tocsr()
     order, parents = breadth_first_order(index, root)
     return np.asarray(index[parents[order[1:]], order[1:]]).astype(int) - 1
 
 
 def _greedy(
-    n: int, pairs: np.ndarray, directed: bool, width: int, fewest: int, turns: int, rng: np.random.Generator
+    n: int,
+    pairs: np.ndarray,
+    directed: bool,
+    width: int,
+    fewest: int,
+    turns: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """At each turn, join the `width` disjoint pairs that disagree most, supposing that each pair
     joined so far came to agree completely."""
@@ -62,7 +79,9 @@ def _greedy(
             if len(chosen) < width and busy.isdisjoint(pairs[edge]):
                 busy.update(pairs[edge])
                 chosen.append(edge)
-        chosen += [edge for edge in ranked[: 2 * fewest] if edge not in chosen][: max(fewest - len(chosen), 0)]
+        chosen += [edge for edge in ranked[: 2 * fewest] if edge not in chosen][
+            : max(fewest - len(chosen), 0)
+        ]
         shares[turn, chosen] = 1 / len(chosen)
         for i, j in pairs[chosen]:
             states[[i, j]] = states[j] if directed else (states[i] + states[j]) / 2
@@ -70,7 +89,13 @@ def _greedy(
 
 
 def gossip(
-    n: int, pairs: np.ndarray, directed: bool, fewest: int, segments: int, rng: np.random.Generator, count: int
+    n: int,
+    pairs: np.ndarray,
+    directed: bool,
+    fewest: int,
+    segments: int,
+    rng: np.random.Generator,
+    count: int,
 ) -> list[np.ndarray]:
     """Schedules that put the budget on a few edges at a time, and at least `fewest`.
 
@@ -82,8 +107,12 @@ def gossip(
     for index, width in zip(range(count), itertools.cycle(widths), strict=False):
         least = min(segments, -(-(n - 1) // width))
         if index // len(widths) % 4 == 1:
-            groups = np.array_split(tree(n, pairs, directed, rng), max(1, min(least, (n - 1) // fewest)))
-            turns = np.array([np.isin(np.arange(len(pairs)), group) / len(group) for group in groups])
+            groups = np.array_split(
+                tree(n, pairs, directed, rng), max(1, min(least, (n - 1) // fewest))
+            )
+            turns = np.array(
+                [np.isin(np.arange(len(pairs)), group) / len(group) for group in groups]
+            )
         else:
             options = [segments // k for k in (1, 2, 3, 4) if segments // k >= least]
             length = segments if index < len(widths) else rng.choice([segments, *options])

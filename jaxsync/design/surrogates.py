@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..models.model import Model
 from ..models.orbit import tabulate_orbit
 from ..numerics.matrices import Scaled, exponential, matmul, power
+from ..numerics.planar import Planar
 from ..stability.linearisation import Cycle, Node, as_model
 from ..stability.steady import Constant
 
@@ -54,29 +55,35 @@ class Periodic(eqx.Module):
         """Roughly what one gradient costs. It sets the effort, and so must not be measured."""
         segments, blocks, k, _ = schedule[0].shape
         size = k * len(self.jacobian)
-        return 2e-4 + (segments + 3) * blocks * (size**3 * 4e-9 + size**2 * 3e-7)
+        each = 4e-7 if size <= 2 else size**3 * 4e-9 + size**2 * 3e-7
+        return 2e-5 + (segments + 3) * blocks * each
 
     def factors(self, schedule: Schedule, sigma: Array) -> Scaled:
         def factor(laplacian: Array, duration: Array) -> Scaled:
             generator = _generator(self.jacobian, self.coupling, sigma, laplacian)
             if self.discrete:
                 return power(generator, jnp.round(lax.stop_gradient(duration)))
-            return exponential(generator * duration, reach=1.0)
+            if len(generator) != 2:
+                return exponential(generator * duration, reach=1.0)
+            mean, rest = Planar.of(generator * duration).split()
+            matrix, log = exponential(rest)
+            return Scaled(matrix, log + mean)
 
         return jax.vmap(jax.vmap(factor, (0, None)))(*schedule)
 
     def read(self, schedule: Schedule, sigma: Array, memory: None, sharpness: Array) -> Reading:
         def growth(factors: Scaled) -> tuple[Array, Array]:
-            start = Scaled.identity(factors.matrix.shape[-1])
-            product = lax.scan(lambda p, factor: (factor @ p, None), start, factors)[0]
+            first, rest = (jax.tree.map(lambda x, s=s: x[s], factors) for s in (0, np.s_[1:]))
+            product = lax.scan(lambda p, factor: (factor @ p, None), first, rest)[0]
 
             def square(p: Scaled, _: None) -> tuple[Scaled, Array]:
-                return p @ p, p.log + jnp.log((p.matrix**2).sum() + 1e-30) / 2
+                size = sum((x**2).sum() for x in jax.tree.leaves(p.matrix))
+                return p @ p, p.log + jnp.log(size + 1e-30) / 2
 
             product, logs = lax.scan(square, product, length=_SMOOTH_SQUARINGS)
             level = jnp.round(1 + sharpness * (_SMOOTH_SQUARINGS - 2)).astype(int)
-            rest = _SQUARINGS - _SMOOTH_SQUARINGS
-            last = lax.scan(square, lax.stop_gradient(product), length=rest)[0]
+            more = _SQUARINGS - _SMOOTH_SQUARINGS
+            last = lax.scan(square, lax.stop_gradient(product), length=more)[0]
             return logs[level] / 2.0**level, last.log / 2.0**_SQUARINGS
 
         smooth, exact = jax.vmap(growth, 1)(self.factors(schedule, sigma))
@@ -86,7 +93,8 @@ class Periodic(eqx.Module):
     def stretches(self, schedule: Schedule, sigma: Array) -> Scaled:
         """Propagators over two periods, for each of several stretches of the orbit."""
         factors = self.factors(schedule, sigma)
-        factors = factors._replace(log=factors.log + self.common * schedule[1][:, None])
+        matrices = jax.vmap(jax.vmap(Scaled.dense))(factors)
+        factors = Scaled(matrices, factors.log + self.common * schedule[1][:, None])
         return jax.tree.map(lambda x: jnp.concatenate([x, x])[None], factors)
 
 
@@ -110,7 +118,9 @@ class Sampled(eqx.Module):
         step = 1.0 if self.discrete else min(3 * float(self.interval), 2 / max(rate, 1e-9))
         substeps = int(np.ceil(longest / step - 1e-9))
         periods = max(1, 240 // (segments * substeps))
-        return Sampled(self.jacobians, self.couplings, self.interval, self.discrete, substeps, periods)
+        return Sampled(
+            self.jacobians, self.couplings, self.interval, self.discrete, substeps, periods
+        )
 
     def start(self, key: Array, schedule: Schedule) -> tuple[Array, Array, Array]:
         """Each replica's time and vectors, and the running mean of each block's growth."""
@@ -122,7 +132,13 @@ class Sampled(eqx.Module):
     def seconds(self, schedule: Schedule) -> float:
         segments, blocks, k, _ = schedule[0].shape
         size = blocks * k * self.jacobians.shape[1] * (1 + k / 10)
-        return self.periods * segments * self.substeps * (1e-5 + 4e-7 * size) / (3 if self.discrete else 1)
+        return (
+            self.periods
+            * segments
+            * self.substeps
+            * (1e-5 + 4e-7 * size)
+            / (3 if self.discrete else 1)
+        )
 
     def _matrices(self, times: Array) -> tuple[Array, Array]:
         place = times / self.interval
@@ -133,7 +149,9 @@ class Sampled(eqx.Module):
             for table in (jnp.asarray(self.jacobians), jnp.asarray(self.couplings))
         )
 
-    def _advance(self, v: Array, times: Array, laplacian: Array, duration: Array, sigma: Array) -> Scaled:
+    def _advance(
+        self, v: Array, times: Array, laplacian: Array, duration: Array, sigma: Array
+    ) -> Scaled:
         """Through one segment. `v` has shape (d, k, blocks, replicas), and `times` (replicas,)."""
         h = 1.0 if self.discrete else duration / self.substeps
         pull = sigma * laplacian.transpose(1, 2, 0)[..., None]
@@ -183,7 +201,9 @@ class Sampled(eqx.Module):
         laplacians, durations = jax.tree.map(lambda x: jnp.concatenate([x, x]), schedule)
         (_, blocks, k, _), (count, d, _) = laplacians.shape, self.jacobians.shape
         size = k * d
-        columns = jnp.broadcast_to(jnp.eye(size).reshape(k, d, 1, size).swapaxes(0, 1), (d, k, blocks, size))
+        columns = jnp.broadcast_to(
+            jnp.eye(size).reshape(k, d, 1, size).swapaxes(0, 1), (d, k, blocks, size)
+        )
 
         def factor(t: Array, laplacian: Array, duration: Array) -> Scaled:
             v, log = self._advance(columns, t[None], laplacian, duration, sigma)
@@ -193,7 +213,9 @@ class Sampled(eqx.Module):
 
         begins = jnp.cumsum(durations) - durations
         offsets = jnp.floor(count * np.array([0.113, 0.341, 0.587, 0.829])) * self.interval
-        return jax.vmap(lambda offset: jax.vmap(factor)(offset + begins, laplacians, durations))(offsets)
+        return jax.vmap(lambda offset: jax.vmap(factor)(offset + begins, laplacians, durations))(
+            offsets
+        )
 
 
 def surrogate_for(node: Node, solver: Any, seed: int) -> Periodic | Sampled:
@@ -206,11 +228,11 @@ def surrogate_for(node: Node, solver: Any, seed: int) -> Periodic | Sampled:
 
 
 def log_amplification(
-    surrogate: Periodic | Sampled, schedule: Schedule, sigma: Array, split: int, starts: int
+    surrogate: Periodic | Sampled, schedule: Schedule, sigma: Array, split: int, stride: int
 ) -> Array:
-    """The log of the most that any perturbation grows within one period.
+    """The log of the most that a perturbation grows within one period, by when it is made.
 
-    Each segment is looked at `split` times, and the perturbation is made at `starts` of those.
+    Each segment is looked at `split` times, and a perturbation is made at every `stride`-th look.
     """
     laplacians, durations = schedule
     parts = jnp.full((len(durations), split), 1 / split) * durations[:, None]
@@ -234,6 +256,6 @@ def log_amplification(
 
         return lax.scan(step, Scaled.identity(size), jnp.arange(count))[1].max()
 
-    firsts = np.unique(np.arange(starts) * count // starts)
+    firsts = np.arange(0, count, stride)
     over_blocks = jax.vmap(jax.vmap(peak, (None, 0)), (1, None))
-    return jnp.maximum(jax.vmap(over_blocks, (0, None))(factors, firsts).max(), 0)
+    return jnp.maximum(jax.vmap(over_blocks, (0, None))(factors, firsts).max((0, 1)), 0)

@@ -16,8 +16,7 @@ from ..networks.commuting import helmert_weights, two_group
 from ..networks.network import Modes, Network
 from ..networks.noise import noisy
 from ..networks.structure import simplified
-from ..simulation.dynamics import Setup
-from ..simulation.simulate import ensemble
+from ..simulation.dynamics import Setup, run
 from ..stability.bounds import lower_bound
 from ..stability.estimate import Estimate, Options
 from ..stability.exponents import exponent
@@ -50,7 +49,9 @@ def measured_constraints(net: Network, space: Space) -> dict[str, float]:
     }
     if isinstance(modes, Modes):
         outline = np.asarray(waveform.outline())
-        found["min_eigenvalue"] = (modes.offset + modes.gain * outline.reshape(len(outline), -1)).min()
+        found["min_eigenvalue"] = (
+            modes.offset + modes.gain * outline.reshape(len(outline), -1)
+        ).min()
     if isinstance(space, TwoGroup):
         found["activity"] = np.abs(net.activity * waveform.outline()).max()  # type: ignore[attr-defined]
     if isinstance(space, Edges) and space.graph is not None:
@@ -63,12 +64,18 @@ def measured_constraints(net: Network, space: Space) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
-def _recomputed(model: Model, node: Node, net: Network, sigma: float, solver: Any) -> tuple[Estimate, str]:
+def _recomputed(
+    model: Model, node: Node, net: Network, sigma: float, solver: Any
+) -> tuple[Estimate, str]:
     if not isinstance(node, Constant):
-        return exponent(model, net, sigma, solver=solver, seed=1), "adaptive steps along another orbit"
+        return exponent(
+            model, net, sigma, solver=solver, seed=1
+        ), "adaptive steps along another orbit"
     if not model.discrete:
         return exponent(model, net, sigma, solver=diffrax.Dopri8(), tol=1e-6), "Runge-Kutta steps"
-    direct = Problem(model if is_statistical(node) else as_model(node), simplified(net), Options(seed=1))
+    direct = Problem(
+        model if is_statistical(node) else as_model(node), simplified(net), Options(seed=1)
+    )
     return solve_many(direct, np.asarray(sigma)), "a tangent vector along the orbit"
 
 
@@ -88,13 +95,29 @@ def _horizon(gamma: float, amplification: float, period: float, time_scale: floa
     return max(np.clip(needed / 0.9, 400 * time_scale, 50_000 * time_scale), 4 * period)
 
 
-def _synchronized_shares(setup: Setup, kicks: tuple[float, ...], horizon: float) -> np.ndarray:
-    """A run counts if it ends a hundred times closer to synchrony than it began."""
+@eqx.filter_jit
+def _trials(setup: Setup, times: Any, kicks: Any, stds: Any) -> Any:
+    """The late synchronization errors of runs that each have their own kick and edge noise."""
+
+    def trial(kick: Any, std: Any, seed: Any) -> Any:
+        net = setup.net if std is None else setup.net._with(std=std)
+        return run(setup._replace(net=net), times, kick, seed, False)[1].max()
+
+    return jax.vmap(trial)(kicks, stds, jnp.arange(len(kicks), dtype=jnp.uint32))
+
+
+def _synchronized_shares(
+    setup: Setup, std: float | None, horizon: float, interval: float
+) -> np.ndarray:
+    """For each kick, and then for the smallest kick under noise, the share of runs that end a
+    hundred times closer to synchrony than they began."""
     times = horizon * np.linspace(0.9, 1, 4)
     times = np.ceil(times) if setup.model.discrete else times
-    sizes, seeds = np.repeat(kicks, RUNS), np.tile(np.arange(RUNS, dtype=np.uint32), len(kicks))
-    errors = np.asarray(ensemble(setup, times, sizes, seeds, False)[1])
-    return (errors.max(1) < 0.01 * sizes).reshape(len(kicks), RUNS).mean(1)
+    kicks, stds = np.repeat(KICKS, RUNS), None
+    if std is not None:
+        setup = setup._replace(net=noisy(setup.net, std, interval=interval))
+        kicks, stds = np.append(kicks, kicks[:RUNS]), np.repeat([0.0] * len(KICKS) + [std], RUNS)
+    return (np.asarray(_trials(setup, times, kicks, stds)) < 0.01 * kicks).reshape(-1, RUNS).mean(1)
 
 
 def verify(
@@ -112,17 +135,28 @@ def verify(
     solver: Any,
 ) -> Verification:
     """The pieces are independent, and mostly compilation, so they run side by side."""
-    node, sine = linearise(model, Options(solver=solver)), _paper_sine(space, period, model.discrete)
+    node, sine = (
+        linearise(model, Options(solver=solver)),
+        _paper_sine(space, period, model.discrete),
+    )
     start = np.asarray((model if isinstance(node, Constant) else as_model(node))._start())[None]
-    setup = Setup(model, net, np.asarray(sigma), start, None, np.asarray(1e-6), solver, np.asarray(2e6))
+    setup = Setup(
+        model,
+        net,
+        np.asarray(sigma),
+        start,
+        None,
+        np.asarray(1e-5),
+        solver or diffrax.Tsit5(),
+        np.asarray(2e6),
+    )
     small = net.n <= LARGEST_SPACE
     present = (np.asarray(net.snapshots(8)[0]) != 0).sum((1, 2)).mean() if small else net.n**2
     std = 0.1 * (net.n - 1) / (present if isinstance(space, Edges) else net.n * (net.n - 1))
-    shaken = noisy(net, std, interval=1.0 if model.discrete else 8 * time_scale)
     horizon = _horizon(float(gamma.value), amplification, period, time_scale)
+    noise = std if net.n <= 100 else None, horizon, 1.0 if model.discrete else 8 * time_scale
     tasks = {
-        "kicks": lambda: _synchronized_shares(setup, KICKS, horizon) if net.n <= 2000 else (),
-        "noise": lambda: _synchronized_shares(setup._replace(net=shaken), KICKS[:1], horizon)[0] if small else None,
+        "shares": lambda: _synchronized_shares(setup, *noise) if net.n <= 1000 else (),
         "check": lambda: _recomputed(model, node, net, sigma, solver),
         "static": lambda: exponent(model, static, sigma, solver=solver),
         "sine": lambda: exponent(model, sine, sigma, solver=solver),
@@ -153,8 +187,8 @@ def verify(
         bound_error=float(bound.error),
         bound_source=str(bound.source),
         amplification=amplification,
-        kicks=dict(zip(KICKS, map(float, found["kicks"]), strict=False)),
-        noise=None if found["noise"] is None else float(found["noise"]),
+        kicks=dict(zip(KICKS, map(float, found["shares"]), strict=False)),
+        noise=float(found["shares"][-1]) if len(found["shares"]) > len(KICKS) else None,
         noise_std=float(std),
         runs=RUNS,
     )

@@ -66,11 +66,15 @@ def _as_dataset(result: Any) -> xr.Dataset:
     from ..design.result import Design
 
     if not isinstance(result, Design):
-        raise TypeError(f"save takes a sweep, a simulation, a network or a design, but got {brief(result)}.")
+        raise TypeError(
+            f"save takes a sweep, a simulation, a network or a design, but got {brief(result)}."
+        )
     record = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     evidence = dataclasses.asdict(result.verification)
     evidence["kicks"] = list(evidence["kicks"].items())
-    dataset = _packed("design", record | {"network": to_record(result.network), "verification": evidence})
+    dataset = _packed(
+        "design", record | {"network": to_record(result.network), "verification": evidence}
+    )
     # Repeated outside the record, for those who open the file with xarray alone.
     return dataset.assign_attrs(
         gamma=result.gamma,
@@ -128,7 +132,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     dataset = _opened(Path(path))
     version, checksum = (dataset.attrs.pop(mark, None) for mark in _MARKS)
     if not isinstance(version, int | np.integer):
-        raise ValueError(f"{path} was not written by jaxsync.save. Open it with xarray.open_dataset.")
+        raise ValueError(
+            f"{path} was not written by jaxsync.save. Open it with xarray.open_dataset."
+        )
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, from a newer jaxsync "

@@ -55,8 +55,9 @@ def componentwise(error: Array, y0: Array, y1: Array) -> Array:
     return (jnp.abs(error) / (size + 1e-2 * size.max() + jnp.finfo(size.dtype).tiny ** 0.5)).max()
 
 
-def _explicit_step(tableau: Any, field: Field, t: Array, h: Array, y: Any) -> tuple[Any, Any]:
-    """A Runge-Kutta step with its stages unrolled; diffrax loops over them, which is slower."""
+def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any) -> tuple[Any, Any]:
+    """The default step. diffrax loops over the stages, which compiles sooner but runs slower."""
+    tableau = diffrax.Tsit5.tableau
 
     def weighted(weights: Any, slopes: list[Any]) -> Any:
         used = [(float(w), k) for w, k in zip(weights, slopes, strict=True) if w]
@@ -69,15 +70,13 @@ def _explicit_step(tableau: Any, field: Field, t: Array, h: Array, y: Any) -> tu
     for c, row in zip(tableau.c, tableau.a_lower, strict=True):
         stage = barrier(jax.tree.map(jnp.add, y, weighted(row, slopes)))
         slopes.append(barrier(field(t + float(c) * h, stage)))
-    y1 = stage if tableau.ssal else jax.tree.map(jnp.add, y, weighted(tableau.b_sol, slopes))
-    return y1, weighted(tableau.b_error, slopes)
+    return stage, weighted(tableau.b_error, slopes)  # the last stage is the solution
 
 
 def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any]], float]:
     """`step(field, t, h, y) -> (y1, error)`, and the power of h in that error."""
-    solver = diffrax.Tsit5() if solver is None else solver
-    if isinstance(solver, diffrax.AbstractERK):
-        return lambda *a: _explicit_step(solver.tableau, *a), solver.order(None)
+    if solver is None:
+        return _unrolled_tsit5, 5
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         chord = diffrax.VeryChord(rtol=rtol, atol=rtol / 100)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)

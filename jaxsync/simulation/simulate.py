@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @eqx.filter_jit
-def ensemble(setup: Setup, times: Array, kicks: Array, seeds: Array, keep_state: bool) -> Any:
+def _ensemble(setup: Setup, times: Array, kicks: Array, seeds: Array, keep_state: bool) -> Any:
     """`run` for each pair of a kick and a seed."""
     if len(seeds) == 1:
         return jax.tree.map(lambda x: x[None], run(setup, times, kicks[0], seeds[0], keep_state))
@@ -127,7 +127,7 @@ def simulate(
         solver,
         np.asarray(float(whole("max_steps", max_steps, at_least=1))),
     )
-    results = ensemble(setup, times, np.full(len(seeds), kick), seeds, "state" in save)
+    results = _ensemble(setup, times, np.full(len(seeds), kick), seeds, "state" in save)
     states, errors, codes = jax.device_get(results)
     recorded = {
         "state": (("seed", "time", "node", "component"), states),

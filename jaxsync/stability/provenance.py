@@ -52,9 +52,11 @@ def solver_record(solver: Any) -> str | None:
     return None if solver is None else type(solver).__name__ + wrapped
 
 
-def attributes(kind: str, model: Model, net: Network, seed: Any, **settings: Any) -> dict[str, Any]:
+def attributes(
+    kind: str, model: Model, net: Network | None, seed: Any, **settings: Any
+) -> dict[str, Any]:
     """The attributes of a sweep or a simulation."""
-    network = to_record(net)
+    network = {} if net is None else to_record(net)
     network.pop("notes", None)
     if network.get("labels") is not None:
         network["labels"] = np.array([str(label) for label in network["labels"]])

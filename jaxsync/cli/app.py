@@ -1,0 +1,61 @@
+"""The verbs, and the one place where an error becomes a message and an exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from .. import __version__
+from .analysis import exponent, msf, reproduce, simulate, sweep
+from .design import design
+
+app = App(
+    name="jaxsync",
+    version=__version__,
+    help="""Will oscillators on a time-varying network synchronize?
+
+With no options, each command runs the Stuart-Landau system of Zhang and Strogatz (2021).
+
+For example:
+
+```
+jaxsync design
+jaxsync sweep --omega 0.15:40:200:log --sigma 2.5:3.3:80
+jaxsync exponent --model Rossler --network contacts.csv --sigma 1
+```
+""",
+    default_parameter=Parameter(negative=()),
+)
+for order, command in enumerate((exponent, msf, sweep, simulate, design, reproduce)):
+    app.command(command, sort_key=order)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 if the computation failed, or 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = app(
+                arguments, exit_on_error=False, print_error=False, result_action="return_value"
+            )
+    except (CycloptsError, ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if os.environ.get("JAXSYNC_TRACEBACK"):
+            raise
+        message = (
+            error.strerror
+            if isinstance(error, OSError) and error.strerror and not error.filename
+            else error
+        )
+        print(f"error: {message}", file=sys.stderr)
+        return 2
+    return status or 0

@@ -1,0 +1,189 @@
+"""The command that designs a schedule."""
+
+import dataclasses
+import itertools
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from . import outputs
+from .flags import (
+    FileFlags,
+    ModelFlags,
+    ModelParameters,
+    OutputFlags,
+    Switch,
+    Values,
+    dashed,
+    given,
+    group,
+    values,
+)
+
+
+@group("Search space", 0)
+@dataclasses.dataclass(frozen=True)
+class SpaceFlags:
+    space: str | None = None
+    """TwoGroup, Spectral or Edges. [default: TwoGroup, or Edges with --graph]"""
+    n: int | None = None
+    """The number of nodes. [default: 11]"""
+    m: int | None = None
+    """TwoGroup: eigenvalues in the first group."""
+    omega: Values = None
+    """The angular frequency, or "free" to optimise it too. [default: 1]"""
+    period_bounds: str | None = None
+    """With --omega free: SHORTEST,LONGEST."""
+    max_activity: float | None = None
+    """TwoGroup: a cap on the activity."""
+    nonnegative: Annotated[Switch, Parameter(negative=("--no-nonnegative", "--signed"))] = None
+    """Whether weights must stay at or above 0, as by default."""
+    graph: str | None = None
+    """Edges: a file of the edges that may be used; the same as --network."""
+    max_weight: float | None = None
+    """A cap on any one weight."""
+    segments: int | None = None
+    """The most constant segments in a period."""
+    min_dwell: float | None = None
+    """The shortest time for which a segment may last."""
+    harmonics: int | None = None
+    """Make the schedule smooth, with this many harmonics."""
+
+
+_SPACE, _MODEL, _FILE, _OUTPUT = SpaceFlags(), ModelFlags(), FileFlags(), OutputFlags()
+
+
+def _space(chosen: SpaceFlags, file: FileFlags) -> Any:
+    from .. import design as spaces
+    from .inputs import by_name, read_file
+
+    options = given(chosen)
+    if "graph" in options:
+        if file.network is not None:
+            raise ValueError("--graph and --network mean the same here; give one of them.")
+        file = dataclasses.replace(file, network=options["graph"])
+    if file.directed is not None:
+        options["directed"] = file.directed
+    if file.network is None:
+        file = dataclasses.replace(file, directed=None)
+    if (graph := read_file(file)) is not None:
+        options["graph"] = graph
+    usual = "Edges" if {"graph", "directed"} & set(options) else "TwoGroup"
+    choices = {name: getattr(spaces, name) for name in ("TwoGroup", "Spectral", "Edges")}
+    kind = by_name("space", options.pop("space", usual), choices)
+    for name in ("omega", "period_bounds"):
+        if name in options:
+            options[name] = (
+                None if options[name].lower() in ("free", "none") else values(name, options[name])
+            )
+    if unused := sorted(set(options) - {field.name for field in dataclasses.fields(kind)}):
+        raise ValueError(f"{dashed(unused[0])} does not apply to --space {kind.__name__}.")
+    return kind(**options)
+
+
+def design(
+    *,
+    sigma: Values = None,
+    minimize_budget: Annotated[bool, Parameter(show_default=False)] = False,
+    margin: float | None = None,
+    max_amplification: float | None = None,
+    time_limit: float | None = None,
+    warm_start: str | None = None,
+    optimizer: str | None = None,
+    learning_rate: float = 0.1,
+    starts: int | None = None,
+    steps: int | None = None,
+    space: SpaceFlags = _SPACE,
+    node: ModelFlags = _MODEL,
+    file: FileFlags = _FILE,
+    output: OutputFlags = _OUTPUT,
+    **parameters: ModelParameters,
+) -> int:
+    """Design a schedule that synchronizes better than any static network, and verify it.
+
+    Lists of sigma or of a model's parameters minimise the worst case. Ctrl-C keeps the best design
+    so far. An --out that ends in .csv, .npz or .mat also exports the schedule.
+
+    For example:
+
+    ```
+    jaxsync design
+    jaxsync design --space Edges --omega free --minimize-budget
+    jaxsync design --graph grid.csv --sigma 1.5,2 --max-weight 4 --out schedule.csv
+    ```
+
+    Args:
+        sigma: The coupling strength. [default: 2.9, or 1 for a map]
+        minimize_budget: Find the least sigma with gamma <= -margin.
+        margin: For --minimize-budget. [default: 0.01]
+        max_amplification: A cap on the growth of a perturbation within one period.
+        time_limit: Seconds after which the search stops.
+        warm_start: A saved design or network to start from.
+        optimizer: An optax optimiser, such as adam or rmsprop.
+        learning_rate: For --optimizer.
+        starts: The number of descents.
+        steps: The length of each.
+    """
+    import numpy as np
+    import optax
+
+    import jaxsync as js
+
+    from . import inputs
+
+    if minimize_budget and sigma is not None:
+        raise ValueError("--minimize-budget finds sigma itself; leave out --sigma.")
+    if margin is not None and not minimize_budget:
+        raise ValueError("--margin applies only with --minimize-budget.")
+    model, own = inputs.load_model(node, parameters, design)
+    combinations = itertools.product(*map(np.atleast_1d, own.values()))
+    models = [model.replace(**dict(zip(own, each, strict=True))) for each in combinations]
+    names = (
+        "adabelief",
+        "adagrad",
+        "adam",
+        "adamax",
+        "amsgrad",
+        "lion",
+        "nadam",
+        "radam",
+        "rmsprop",
+        "sgd",
+        "yogi",
+    )
+    optimisers = {name: getattr(optax, name) for name in names}
+    options = {
+        "optimizer": optimizer
+        and inputs.by_name("optimizer", optimizer, optimisers)(learning_rate),
+        "warm_start": warm_start and js.read_network(warm_start),
+        "time_limit": time_limit,
+        "max_amplification": max_amplification,
+        "starts": starts,
+        "steps": steps,
+        "solver": inputs.load_solver(node.solver),
+    }
+    where, strength = _space(space, file), inputs.sigma_or_default(sigma, model)
+    files = outputs.plan(output, "design", export=True)
+    if minimize_budget:
+        found = js.minimize_budget(
+            models, where, 0.01 if margin is None else margin, node.seed, **options
+        )
+    else:
+        found = js.optimize(models, where, strength, node.seed, **options)
+    from ..plot.design import design_figure
+
+    outputs.write(output, files, found, design_figure)
+    fields = (
+        "gamma",
+        "error",
+        "sigma",
+        "synchronizes",
+        "beats_static",
+        "optimal",
+        "verdict",
+        "stopped",
+    )
+    record = {name: getattr(found, name) for name in fields} | {"period": found.network.period}
+    record["verification"] = dataclasses.asdict(found.verification)
+    outputs.report(output, record, [*map(repr, models), found], files)
+    return 0

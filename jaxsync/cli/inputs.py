@@ -1,0 +1,160 @@
+"""Models, networks and solvers from flags."""
+
+import dataclasses
+import difflib
+import inspect
+import os
+import re
+import runpy
+import sys
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from .. import models, networks
+from .._checks import brief, one_of
+from ..models.model import Model
+from . import flags
+from .flags import FileFlags, ModelFlags, NetworkFlags, dashed, given, values
+
+
+def keep_compiled_programs() -> None:
+    """Let a second run skip compilation, unless the user has set up JAX's cache already."""
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsync"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if os.access(folder, os.W_OK):
+            config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _plain(name: str) -> str:
+    return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKD", name).lower())
+
+
+def by_name(what: str, name: str, choices: dict[str, Any]) -> Any:
+    """Letter case, accents and hyphens do not matter."""
+    spellings = {_plain(key): key for key in choices}
+    return choices[one_of(what, spellings.get(_plain(name), name), choices)]
+
+
+def _from_file(reference: str) -> Model:
+    file, _, name = reference.rpartition(":")
+    if not file.endswith(".py") or not name:
+        raise ValueError(f"--model takes FILE.py:NAME, as in model.py:node, but got {reference!r}.")
+    if not Path(file).is_file():
+        raise ValueError(f"There is no file {file}.")
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    output, sys.stdout = sys.stdout, sys.stderr  # whatever it prints must not spoil --json
+    try:
+        defined = runpy.run_path(file, run_name="jaxsync_user_model")
+        found = defined.get(name)
+        found = found() if callable(found) else found
+    except Exception as error:
+        frames = [f for f in inspect.trace() if f.filename == file]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise ValueError(f"{file}{line}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.stdout = output
+    if name not in defined:
+        one_of(f"name in {file}:", name, (k for k, v in defined.items() if isinstance(v, Model)))
+    if not isinstance(found, Model):
+        raise TypeError(
+            f"{reference} must be a Flow or a Map, or return one, but is {brief(found)}."
+        )
+    return found
+
+
+def load_model(
+    chosen: ModelFlags, extra: dict[str, str], known: Any
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and the values given for its parameters. `known` is the command's function."""
+    keep_compiled_programs()
+    if ":" in chosen.model or chosen.model.endswith(".py"):
+        model = _from_file(chosen.model)
+    else:
+        model = by_name(
+            "model", chosen.model, {name: getattr(models, name) for name in models.__all__}
+        )()
+    own = {name.replace("-", "_"): text for name, text in extra.items()}
+    for name in own.keys() - model.parameters().keys():
+        near = difflib.get_close_matches(name, [*model.parameters(), *_flag_names(known)], n=1)
+        hint = f" Did you mean {dashed(near[0])}?" if near else ""
+        listed = ", ".join(map(dashed, model.parameters())) or "none"
+        raise ValueError(
+            f"Unknown option {dashed(name)}.{hint} The parameters of {chosen.model} are: {listed}."
+        )
+    return model, {name: values(name, text) for name, text in own.items()}
+
+
+def _flag_names(command: Any) -> list[str]:
+    names = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        grouped = dataclasses.is_dataclass(parameter.default)
+        names += (
+            [field.name for field in dataclasses.fields(parameter.default)] if grouped else [name]
+        )
+    return names
+
+
+def load_solver(name: str | None) -> Any:
+    kinds = diffrax.AbstractERK, diffrax.AbstractESDIRK, diffrax.ImplicitEuler, diffrax.Euler
+    classes = {
+        k: v for k, v in vars(diffrax).items() if inspect.isclass(v) and issubclass(v, kinds)
+    }
+    usable = {k: v for k, v in classes.items() if not k.startswith("Abstract")}
+    return None if name is None else by_name("solver", name, usable)()
+
+
+def sigma_or_default(text: str | None, model: Model) -> Any:
+    """By default the paper's values, each just too weak for a static network."""
+    return (1.0 if model.discrete else 2.9) if text is None else values("sigma", text)
+
+
+def read_file(file: FileFlags) -> Any:
+    """The network in the file, or None if there is no file."""
+    options = given(file)
+    if options.pop("network", None) is None:
+        if options:
+            raise ValueError(
+                f"{dashed(next(iter(options)))} describes a file; give it with --network FILE."
+            )
+        return None
+    from ..io.reading import read_network
+
+    if (axis := options.get("time_axis")) and axis.lstrip("-").isdigit():
+        options["time_axis"] = int(axis)
+    return read_network(file.network, **options)
+
+
+def load_network(
+    chosen: NetworkFlags, file: FileFlags, model: Model, seed: int
+) -> tuple[Any, dict[str, Any]]:
+    """The network, and the values given for its parameters."""
+    texts = given(chosen)
+    waveform, schedule = texts.pop("waveform", None), texts.pop("eigenvalues", None)
+    settings = {name: values(name, text) for name, text in texts.items()}
+    net = read_file(file)
+    if net is not None or schedule is not None:
+        source = "--eigenvalues" if net is None else "--network"
+        allowed = {"std", *(["omega", "eigenvalues"] if net is None else net._parameter_names())}
+        if unused := [name for name in given(chosen) if name not in allowed]:
+            raise ValueError(f"{dashed(unused[0])} does not apply to this {source}; leave it out.")
+    if schedule is not None:
+        rows = [np.atleast_1d(values("eigenvalues", row)) for row in schedule.split(";")]
+        net = networks.spectral(rows, np.pi / (5 * len(rows)) if model.discrete else 1.0)
+    elif net is None:
+        if waveform is not None and not waveform.isalpha():
+            waveform = np.atleast_1d(flags.values("waveform", waveform))
+        stepping = "dwell" in settings or (model.discrete and "omega" not in settings)
+        net = networks.two_group(waveform=waveform, dwell=10 if stepping else None)
+    return (networks.noisy(net, 0.0, seed) if "std" in settings else net), settings
