@@ -1,0 +1,58 @@
+"""What the gradient of Γ costs beside Γ alone, for a schedule of 64 segments."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from .peers.stuart_landau import COUPLING, JACOBIAN
+from .report import Report, Row, Target
+from .timing import load_jaxsync, measure
+
+SEGMENTS, ACTIVITY, OMEGA, SIGMA = 64, 0.15, 1.0, 2.9
+_VALUE_LIMIT, _GRADIENT_LIMIT, _STEP = 1e-8, 1e-7, 1e-5
+
+
+def reference(samples: np.ndarray) -> float:
+    """Γ of 11 nodes in two groups, from SciPy's matrix exponential."""
+    period = 2 * np.pi / OMEGA
+    exponents = []
+    for gain in (2 * ACTIVITY, -2 * ACTIVITY):
+        generators = JACOBIAN - SIGMA * (1 + gain * samples)[:, None, None] * COUPLING
+        product = functools.reduce(np.matmul, expm(generators * period / SEGMENTS)[::-1])
+        exponents.append(np.log(np.abs(np.linalg.eigvals(product)).max()) / period)
+    return max(exponents)
+
+
+def run(quick: bool) -> Report:
+    import jax
+
+    import jaxsync as js
+
+    load_jaxsync()
+    model = js.models.StuartLandau()
+    samples = np.sin(2 * np.pi * np.arange(SEGMENTS) / SEGMENTS)
+    samples += 0.3 * np.random.default_rng(0).normal(size=SEGMENTS)
+    on_device = jax.device_put(samples)
+
+    def gamma(samples: Any) -> Any:
+        net = js.networks.two_group(11, ACTIVITY, OMEGA, waveform=js.networks.samples(samples))
+        return js.exponent(model, net, SIGMA).value
+
+    alone, both = jax.jit(gamma), jax.jit(jax.value_and_grad(gamma))
+    value, *times = measure(lambda: alone(on_device).block_until_ready(), once=quick)
+    error = abs(float(value) - reference(samples))
+    rows = [Row("jaxsync, Γ alone", "`jit`", *times, error, error <= _VALUE_LIMIT)]
+
+    (_, slopes), *times = measure(lambda: jax.block_until_ready(both(on_device)), once=quick)
+    steps = _STEP * np.eye(SEGMENTS)
+    differences = [(reference(samples + h) - reference(samples - h)) / (2 * _STEP) for h in steps]
+    error = float(np.abs(np.asarray(slopes) - differences).max())
+    name, setting = "jaxsync, Γ and its gradient", "`jit` of `value_and_grad`"
+    rows.append(Row(name, setting, *times, error, error <= _GRADIENT_LIMIT, Target(most=5)))
+    note = (
+        "Stuart-Landau nodes in two groups. Here a lower ratio is better. Γ is checked against "
+        "SciPy's `expm`, and every entry of the gradient against central differences of that."
+    )
+    return Report(f"Gradient, {SEGMENTS} segments", rows, note)

@@ -1,0 +1,1 @@
+"""The other libraries' side of the benchmarks. Nothing here imports jaxsync."""

@@ -1,0 +1,106 @@
+"""Recompute the stored references of the chaotic jobs. It takes a few minutes.
+
+They come from an ensemble of orbits under fixed RK4 steps, with Jacobians by autodiff, and so
+share no integrator and no tangent equations with jaxsync or its peers.
+"""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import chaos, lorenz, rossler_msf, sparse_network
+from .peers import rossler
+
+_ORBITS = 256
+
+
+def _ensemble(
+    rate: Callable[[Any], list[Any]],
+    start: tuple[float, ...],
+    columns: int,
+    pull: Callable[[Array, Array], Any],
+    rescale: Callable[[Array], tuple[Array, Array]],
+    steps: int,
+) -> dict[str, Any]:
+    """Tangent vectors have shape (3, columns, orbits), and are rescaled after each time unit."""
+
+    def field(unit: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+        slope, linear = jax.linearize(lambda x: jnp.stack(rate(x)), y[0])
+        change = jax.vmap(linear, 1, 1)(y[1])
+        return slope, change.at[0].add(-pull(unit, y[1][0]))
+
+    def advance(y: Any, unit: Array) -> tuple[Any, Array]:
+        def moved(y: Any, share: float, slope: Any) -> Any:
+            return jax.tree.map(lambda a, b: a + share / steps * b, y, slope)
+
+        def step(_: Array, y: Any) -> Any:
+            k1 = field(unit, y)
+            k2 = field(unit, moved(y, 1 / 2, k1))
+            k3 = field(unit, moved(y, 1 / 2, k2))
+            k4 = field(unit, moved(y, 1, k3))
+            return moved(moved(moved(moved(y, 1 / 6, k1), 1 / 3, k2), 1 / 3, k3), 1 / 6, k4)
+
+        x, vectors = lax.fori_loop(0, steps, step, y)
+        vectors, sizes = rescale(vectors)
+        return (x, vectors), jnp.log(sizes)
+
+    rng = np.random.RandomState(0)
+    x = np.array(start)[:, None] + rng.rand(3, _ORBITS)
+    y = x, rescale(jnp.asarray(rng.randn(3, columns, _ORBITS)))[0]
+    logs = lax.scan(advance, y, jnp.arange(chaos.TRANSIENT + chaos.DURATION))[1]
+    runs = np.asarray(logs[chaos.TRANSIENT :].mean(0))
+    return {
+        "orbits": _ORBITS,
+        "step": 1 / steps,
+        "mean": runs.mean(1).round(7).tolist(),
+        "standard_error_of_one_run": runs.std(1, ddof=1).round(7).tolist(),
+    }
+
+
+def _rossler_msf() -> dict[str, Any]:
+    alpha = rossler_msf.ALPHA[rossler_msf.CHECKED, None]
+
+    def rescale(vectors: Array) -> tuple[Array, Array]:
+        sizes = jnp.linalg.norm(vectors, axis=0)
+        return vectors / sizes, sizes
+
+    return _ensemble(rossler.rate, rossler.START, len(alpha), lambda _, u: alpha * u, rescale, 100)
+
+
+def _sparse_network() -> dict[str, Any]:
+    adjacencies = np.array([a.toarray() for a in sparse_network.SNAPSHOTS])
+    laplacians = jnp.array([np.diag(a.sum(1)) - a for a in adjacencies])
+
+    def pull(unit: Array, u: Array) -> Array:
+        snapshot = (unit // sparse_network.DWELL).astype(int) % len(laplacians)
+        return sparse_network.SIGMA * laplacians[snapshot] @ u
+
+    def rescale(vectors: Array) -> tuple[Array, Array]:
+        vectors -= vectors.mean(1, keepdims=True)
+        sizes = jnp.linalg.norm(vectors, axis=(0, 1))
+        return vectors / sizes, sizes[None]
+
+    return _ensemble(rossler.rate, rossler.START, sparse_network.NODES, pull, rescale, 40)
+
+
+def _lorenz() -> dict[str, Any]:
+    def rescale(vectors: Array) -> tuple[Array, Array]:
+        q, r = jnp.linalg.qr(jnp.moveaxis(vectors, 2, 0))
+        return jnp.moveaxis(q, 0, 2), jnp.abs(jnp.diagonal(r, axis1=1, axis2=2)).T
+
+    return _ensemble(lorenz.rate, lorenz.START, 3, lambda *_: 0.0, rescale, 400)
+
+
+def main(quick: bool) -> None:
+    if quick:
+        print("The references have no quick form, and were left as they are.")
+        return
+    with jax.enable_x64(True):
+        values = {f.__name__[1:]: f() for f in (_rossler_msf, _sparse_network, _lorenz)}
+    chaos.REFERENCES.write_text(json.dumps(values, indent=1) + "\n")
+    print(f"Wrote {chaos.REFERENCES.name}.")
