@@ -72,9 +72,15 @@ def _cut_poles(ax: Axes, alpha: np.ndarray, value: np.ndarray) -> None:
 
 def mark_zeros(ax: Axes, summary: MsfSummary) -> None:
     zeros, (left, right) = np.asarray(summary.zeros.value), ax.get_xlim()
-    zeros = zeros[(zeros >= left) & (zeros <= right)]
+    inside = (zeros >= left) & (zeros <= right)
+    zeros, errors = zeros[inside], np.asarray(summary.zeros.error)[inside]
     if len(zeros):
-        text = r"$\Lambda = 0$ at " + ", ".join(f"{zero:.4g}" for zero in zeros[:4])
+        rough = errors > 5e-4 * zeros
+        texts = [
+            f"{zero:.4g}" + f" ± {error:.1g}" * bool(shown)
+            for zero, error, shown in zip(zeros, errors, rough, strict=True)
+        ]
+        text = r"$\Lambda = 0$ at " + ", ".join(texts[:4])
         text += ", …" * (len(zeros) > 4)
         ax.plot(zeros, 0 * zeros, "o", color="black", markersize=4.5, label=text)
         canvas.legend(ax)

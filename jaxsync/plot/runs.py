@@ -28,7 +28,9 @@ def _colour_range(states: np.ndarray) -> tuple[Any, Any, str]:
     finite = states[np.isfinite(states)]
     if not finite.size:
         return 0.0, 1.0, "neither"
-    least, low, high, most = np.quantile(finite, [0, 0.02, 0.98, 1])
+    alive = states[:, np.isfinite(states).all(0)]
+    early = alive[:, : -(-alive.shape[1] // 2)] if alive.size else finite
+    least, low, high, most = finite.min(), early.min(), early.max(), finite.max()
     if finite.size < states.size and most - least > 10 * (high - low) > 0:
         return low, high, "both"
     return least, most, "neither"

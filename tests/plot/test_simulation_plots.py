@@ -51,3 +51,9 @@ def test_bad_input(runs):
         js.plot.spacetime(runs[["sync_error"]])
     with pytest.raises(ValueError, match=r"jaxsync\.simulate"):
         js.plot.sync_error(xr.Dataset({"gamma": 1.0}))
+
+
+def test_a_divergence_does_not_take_up_the_colour_scale(runs, ax):
+    runs.state[2, 2] *= 1e12
+    low, high = js.plot.spacetime(runs.sel(seed=9), 0, ax).collections[0].get_clim()
+    assert (low, high) == (runs.state[2, :2, :, 0].min(), runs.state[2, :2, :, 0].max())
