@@ -441,4 +441,4 @@ def reproduce(*, figures: Values = None, output: OutputFlags = _OUTPUT) -> int:
 
     result = run(folder, numbers)
     outputs.report(output, result.as_dict(), [result], {"folder": folder})
-    return 0
+    return int(not result.ok)

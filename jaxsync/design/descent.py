@@ -9,10 +9,11 @@ import optax
 from jax import Array, lax
 
 from ..numerics.loops import select
-from .family import Family, Point
+from .family import ABSENT, Family, Point
 from .surrogates import log_amplification
 
 INFEASIBLE = 1e6  # added to the score of a design that misses the margin or the cap
+POLISH = 0.7  # when each walker returns to its best point, to go on in short steps
 _LOGIT_FLOOR = -14.0  # far enough to be negligible, near enough to come back from
 
 
@@ -101,8 +102,9 @@ def assess(goal: Goal, point: Point, scale: Array, key: Array) -> Candidate:
     return Candidate(goal.score(gamma[-1], excess[-1], scale), point, scale)
 
 
-def _within_reach(point: Point, floor: float) -> Point:
-    shares = jnp.maximum(point.shares - point.shares.max(1, keepdims=True), floor)
+def _within_reach(point: Point, floor: float, revive: bool = False) -> Point:
+    shares = point.shares - point.shares.max(1, keepdims=True)
+    shares = jnp.where((shares > ABSENT / 2) | revive, jnp.maximum(shares, floor), ABSENT)
     return Point(
         shares, jnp.clip(point.dwell - point.dwell.mean(), -3, 3), jnp.clip(point.period, -6, 6)
     )
@@ -110,7 +112,7 @@ def _within_reach(point: Point, floor: float) -> Point:
 
 def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array) -> Walker:
     """A walker beside `start`, with the unused directions just alive enough to grow."""
-    point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]))
+    point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]), revive=True)
     point = point._replace(shares=point.shares + 0.1 * jax.random.normal(key, point.shares.shape))
     highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.0)
     return Walker(
@@ -126,9 +128,11 @@ def walk(
 
     def step(walker: Walker, progress: Array) -> tuple[Walker, Array]:
         point, scale = walker.point, walker.scale
+        first, second = jnp.minimum(progress / POLISH, 1), (progress - POLISH) / (1 - POLISH)
+        pace = jnp.where(second < 0, 0.01 + jnp.cos(first * jnp.pi / 2) ** 2, 0.08 * 0.01**second)
 
         def evaluate(point: Point) -> tuple[Array, Any]:
-            return goal.evaluate(point, scale, walker.memory, progress)
+            return goal.evaluate(point, scale, walker.memory, first)
 
         (loss, (gamma, excess, memory)), slope = eqx.filter_value_and_grad(evaluate, has_aux=True)(
             point
@@ -142,7 +146,6 @@ def walk(
             grad=slope,
             value_fn=lambda p: evaluate(p)[0],
         )
-        pace = 0.002 + jnp.cos(progress * jnp.pi / 2) ** 2
         if anneal:
             change = Point(pace * change.shares, pace * change.dwell / 4, pace * change.period / 4)
         here = Candidate(goal.score(gamma, excess, scale), point, scale)

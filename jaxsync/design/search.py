@@ -16,7 +16,7 @@ import optax
 from .._display import progress_bar
 from ..batch.executors import core_count
 from ..networks.network import Network
-from .descent import INFEASIBLE, Candidate, Goal, Walker, assess, set_out, walk
+from .descent import INFEASIBLE, POLISH, Candidate, Goal, Walker, assess, set_out, walk
 from .family import ABSENT, Family, Point
 from .space import Space
 from .surrogates import Sampled
@@ -76,8 +76,8 @@ def point_near(space: Space, family: Family, net: Network) -> Point:
 
 def tidied(point: Point) -> Point:
     """With the shares that are all but zero set to zero."""
-    shares = point.shares - point.shares.max(1, keepdims=True)
-    return point._replace(shares=np.where(shares < np.log(3e-3), ABSENT, shares))
+    shares = point.shares - point.shares.max(-1, keepdims=True)
+    return point._replace(shares=np.where(shares < np.log(1e-3), ABSENT, shares))
 
 
 def fitted(goal: Goal, space: Space, longest_period: float, highest_scale: float) -> Goal:
@@ -206,14 +206,14 @@ class Search:
         starts = effort.starts or int(
             np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
         )
-        longest = (250 if self.goal.margin is None else 900) * (2 if cheap else 1)
+        longest = (400 if self.goal.margin is None else 900) * (2 if cheap and self.goal.margin is None else 1)
         steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest))
         width = starts // 8 if starts % 8 == 0 else 1
         optimiser = effort.optimiser or _ADAM
         chosen = self._choose(starts)
         keys = jax.random.split(self.key, starts)
         walkers = jax.device_get(_set_out(self.goal, optimiser, _stack(chosen), keys))
-        kept, culls = chosen[: len(self.given) + 1], list(_CULLS)
+        kept, culls = chosen[: len(self.given) + 1], [] if cheap and self.goal.margin is None else list(_CULLS)
         blocks = -(-steps // _BLOCK)
         for progress in np.linspace(0, 1, blocks * _BLOCK).reshape(blocks, _BLOCK):
             groups = [_take(walkers, np.s_[i : i + width]) for i in range(0, starts, width)]
@@ -225,6 +225,8 @@ class Search:
             order = np.argsort(walkers.best.score, kind="stable")
             self.history.extend(scores.min(0))
             self.found = [_take(walkers.best, i) for i in order[:12]] + kept
+            if progress[0] < POLISH <= progress[-1] + progress[1] - progress[0]:
+                walkers = walkers._replace(point=tidied(walkers.best.point), scale=walkers.best.scale)
             if culls and progress[-1] > culls[0] and starts >= 4:
                 culls.pop(0)
                 starts //= 2
