@@ -1,14 +1,13 @@
 """Time jaxsync beside its peers, and print the results as Markdown."""
 
 import argparse
-import importlib
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from .machine import CORES, describe
 from .report import Report, speed_table
-from .workers import in_fresh_process
+from .workers import run_job
 
 # Each of these modules has `run(quick)`, which returns rows for the one table.
 SPEED = ("floquet", "rossler_msf", "sparse_network", "lorenz", "maps", "gradient", "whole_process")
@@ -38,22 +37,21 @@ def main() -> int:
     arguments = parse()
     jobs, quick = list(dict.fromkeys(arguments.jobs or SPEED)), arguments.quick
     print(describe(), end="\n\n", flush=True)
-    runs = {job: importlib.import_module(f"benchmarks.{job}").run for job in jobs if job in SPEED}
 
     def report(job: str) -> Report:
         start = time.perf_counter()
-        result = in_fresh_process(runs[job], quick)
+        result = run_job(job, "run", quick)
         print(f"{job} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
         return result
 
     # A quick check times nothing, so its jobs may share the machine.
     with ThreadPoolExecutor(min(CORES, 4)) as pool:
-        reports = list((pool.map if quick else map)(report, runs))
+        reports = list((pool.map if quick else map)(report, [j for j in jobs if j in SPEED]))
     if reports:
         print(speed_table(reports, quick), end="\n\n", flush=True)
     failed = [f"{r.title}: {row.name}" for r in reports for row in r.rows if not row.ok]
     for job in (job for job in jobs if job in OTHERS):
-        if importlib.import_module(f"benchmarks.{job}").main(quick) is False:
+        if run_job(job, "main", quick) is False:
             failed.append(job)
     for name in failed:
         print(f"Failed: {name}", file=sys.stderr)

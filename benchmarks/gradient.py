@@ -11,18 +11,29 @@ from .report import Report, Row, Target
 from .timing import load_jaxsync, measure
 
 SEGMENTS, ACTIVITY, OMEGA, SIGMA = 64, 0.15, 1.0, 2.9
+_PERIOD = 2 * np.pi / OMEGA
 _VALUE_LIMIT, _GRADIENT_LIMIT, _STEP = 1e-8, 1e-7, 1e-5
 
 
-def reference(samples: np.ndarray) -> float:
-    """Γ of 11 nodes in two groups, from SciPy's matrix exponential."""
-    period = 2 * np.pi / OMEGA
-    exponents = []
-    for gain in (2 * ACTIVITY, -2 * ACTIVITY):
-        generators = JACOBIAN - SIGMA * (1 + gain * samples)[:, None, None] * COUPLING
-        product = functools.reduce(np.matmul, expm(generators * period / SEGMENTS)[::-1])
-        exponents.append(np.log(np.abs(np.linalg.eigvals(product)).max()) / period)
-    return max(exponents)
+def _factors(samples: np.ndarray) -> np.ndarray:
+    """For 11 nodes in two groups, by SciPy's matrix exponential: shape (segments, modes, 2, 2)."""
+    alpha = SIGMA * (1 + np.outer(samples, [2 * ACTIVITY, -2 * ACTIVITY]))
+    return expm((JACOBIAN - alpha[..., None, None] * COUPLING) * _PERIOD / SEGMENTS)
+
+
+def _gamma(factors: np.ndarray) -> float:
+    product = functools.reduce(np.matmul, factors[::-1])
+    return np.log(np.abs(np.linalg.eigvals(product)).max()) / _PERIOD
+
+
+def reference(samples: np.ndarray) -> tuple[float, np.ndarray]:
+    """Γ, and its gradient by central differences."""
+    plain, above, below = (_factors(samples + shift) for shift in (0, _STEP, -_STEP))
+    changes = [
+        _gamma(np.where(one, above, plain)) - _gamma(np.where(one, below, plain))
+        for one in np.eye(SEGMENTS, dtype=bool)[..., None, None, None]
+    ]
+    return _gamma(plain), np.array(changes) / (2 * _STEP)
 
 
 def run(quick: bool) -> Report:
@@ -34,6 +45,7 @@ def run(quick: bool) -> Report:
     model = js.models.StuartLandau()
     samples = np.sin(2 * np.pi * np.arange(SEGMENTS) / SEGMENTS)
     samples += 0.3 * np.random.default_rng(0).normal(size=SEGMENTS)
+    exact, differences = reference(samples)
     on_device = jax.device_put(samples)
 
     def gamma(samples: Any) -> Any:
@@ -42,17 +54,16 @@ def run(quick: bool) -> Report:
 
     alone, both = jax.jit(gamma), jax.jit(jax.value_and_grad(gamma))
     value, *times = measure(lambda: alone(on_device).block_until_ready(), once=quick)
-    error = abs(float(value) - reference(samples))
+    error = abs(float(value) - exact)
     rows = [Row("jaxsync, Γ alone", "`jit`", *times, error, error <= _VALUE_LIMIT)]
 
     (_, slopes), *times = measure(lambda: jax.block_until_ready(both(on_device)), once=quick)
-    steps = _STEP * np.eye(SEGMENTS)
-    differences = [(reference(samples + h) - reference(samples - h)) / (2 * _STEP) for h in steps]
     error = float(np.abs(np.asarray(slopes) - differences).max())
     name, setting = "jaxsync, Γ and its gradient", "`jit` of `value_and_grad`"
     rows.append(Row(name, setting, *times, error, error <= _GRADIENT_LIMIT, Target(most=5)))
     note = (
-        "Stuart-Landau nodes in two groups. Here a lower ratio is better. Γ is checked against "
-        "SciPy's `expm`, and every entry of the gradient against central differences of that."
+        "Stuart-Landau nodes in two groups. Here a lower ratio is better, and both times include "
+        "one call from Python. Γ is checked against SciPy's `expm`, and every entry of the "
+        "gradient against central differences of that."
     )
     return Report(f"Gradient, {SEGMENTS} segments", rows, note)

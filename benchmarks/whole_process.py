@@ -19,7 +19,8 @@ from .tuning import search, words
 
 _ROOT = Path(__file__).parents[1]
 _TARGET = Target(least_with_compilation=3)
-_MISS, _HIT = "PERSISTENT COMPILATION CACHE MISS", "Persistent compilation cache hit"
+# JAX logs the first for every program, and the second too if it came from the cache.
+_NEEDED, _HIT = "Finished XLA compilation", "Persistent compilation cache hit"
 
 
 class _Outcome(NamedTuple):
@@ -55,12 +56,13 @@ def _ours(folder: Path, cells: Cells, repeats: int) -> Row:
 
     cold = [launch(f"cold{i}", i) for i in range(max(repeats, 1))]
     warm = [launch(f"warm{i}", 0) for i in range(repeats)]
-    logged = launch("logged", 0, JAX_DEBUG_LOG_MODULES="jax._src.compiler")
-    hits, misses = logged.log.count(_HIT), logged.log.count(_MISS)
+    logged = launch("logged", 0, JAX_LOG_COMPILES="1")
+    hits = logged.log.count(_HIT)
+    misses = logged.log.count(_NEEDED) - hits
     first, second = (min(run.seconds for run in runs) for runs in (cold, warm or [logged]))
     runs = [*cold, *warm, logged]
     setting = f"a second run loads {hits} programs and compiles {misses}"
-    error, ok = max(run.error for run in runs), all(run.ok for run in runs)
+    error, ok = max(run.error for run in runs), all(run.ok for run in runs) and hits > misses == 0
     return Row("`jaxsync sweep`", setting, max(first - second, 0), second, error, ok)
 
 

@@ -32,6 +32,15 @@ def in_fresh_process(function: Callable[..., T], *args: Any) -> T:
         return process.submit(function, *args).result()
 
 
+def _call(module: str, function: str, *args: Any) -> Any:
+    return getattr(importlib.import_module(module), function)(*args)
+
+
+def run_job(job: str, function: str, quick: bool) -> Any:
+    """The caller imports none of it, since a child's peak memory starts from its parent's."""
+    return in_fresh_process(_call, f"{__package__}.{job}", function, quick)
+
+
 @contextmanager
 def workers(cores: int, modules: Sequence[str], environment: Mapping[str, str]) -> Iterator[Each]:
     """One process for each core, started and with `modules` imported."""
