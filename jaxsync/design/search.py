@@ -206,14 +206,19 @@ class Search:
         starts = effort.starts or int(
             np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
         )
-        longest = (400 if self.goal.margin is None else 900) * (2 if cheap and self.goal.margin is None else 1)
+        longest = (400 if self.goal.margin is None else 900) * (
+            2 if cheap and self.goal.margin is None else 1
+        )
         steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest))
         width = starts // 8 if starts % 8 == 0 else 1
         optimiser = effort.optimiser or _ADAM
         chosen = self._choose(starts)
         keys = jax.random.split(self.key, starts)
         walkers = jax.device_get(_set_out(self.goal, optimiser, _stack(chosen), keys))
-        kept, culls = chosen[: len(self.given) + 1], [] if cheap and self.goal.margin is None else list(_CULLS)
+        kept, culls = (
+            chosen[: len(self.given) + 1],
+            [] if cheap and self.goal.margin is None else list(_CULLS),
+        )
         blocks = -(-steps // _BLOCK)
         for progress in np.linspace(0, 1, blocks * _BLOCK).reshape(blocks, _BLOCK):
             groups = [_take(walkers, np.s_[i : i + width]) for i in range(0, starts, width)]
@@ -226,7 +231,9 @@ class Search:
             self.history.extend(scores.min(0))
             self.found = [_take(walkers.best, i) for i in order[:12]] + kept
             if progress[0] < POLISH <= progress[-1] + progress[1] - progress[0]:
-                walkers = walkers._replace(point=tidied(walkers.best.point), scale=walkers.best.scale)
+                walkers = walkers._replace(
+                    point=tidied(walkers.best.point), scale=walkers.best.scale
+                )
             if culls and progress[-1] > culls[0] and starts >= 4:
                 culls.pop(0)
                 starts //= 2

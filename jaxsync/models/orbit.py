@@ -260,19 +260,25 @@ def _table(model: Model, x: Array, interval: Array, solver: Any) -> tuple[Array,
         if model.discrete:
             return at._replace(t=stop, y=iterate(model, at.t, at.y)), at.y
         rtol, limit = _survey_rtol(), _CYCLE_STEPS // 100
-        return march(model._rate, at, stop, solver=solver, rtol=rtol, measure=componentwise, steps=limit), at.y
+        return march(
+            model._rate, at, stop, solver=solver, rtol=rtol, measure=componentwise, steps=limit
+        ), at.y
 
     times = interval * jnp.arange(_TABLE + _TABLE // 8, dtype=float)
     states = lax.scan(step, Position.start(x), times + interval)[1]
     return eqx.filter_vmap(model._jacobians)(times[-_TABLE:], states[-_TABLE:])
 
 
-def tabulate_orbit(model: Model, solver: Any, seed: int, period: float | None) -> tuple[Any, Any, Any]:
+def tabulate_orbit(
+    model: Model, solver: Any, seed: int, period: float | None
+) -> tuple[Any, Any, Any]:
     """Df and Dh at evenly spaced times after a transient, and the spacing.
 
     Given a `period`, the table holds a whole number of them, and so can be read round and round.
     """
-    x = np.asarray(model._start()) * (1 - 1e-7 * np.random.default_rng(seed).random(model.dimension))
+    x = np.asarray(model._start()) * (
+        1 - 1e-7 * np.random.default_rng(seed).random(model.dimension)
+    )
     times = np.asarray(_probe(model, np.zeros(()), x, solver, _survey_rtol())[0])
     interval = 1.0 if model.discrete else np.diff(times[len(times) // 2 :]).mean() / 1.5
     if period is not None:

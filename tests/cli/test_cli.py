@@ -1,0 +1,109 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import jaxsync as js
+from jaxsync.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        assert main(command.split()) == status
+        printed = capsys.readouterr()
+        if status == 2:
+            assert not printed.out and printed.err.count("\n") == 1
+            return printed.err
+        return json.loads(printed.out) if "--json" in command else printed.out
+
+    return run
+
+
+def names():
+    return sorted(path.name for path in Path().iterdir())
+
+
+def test_exponent_and_msf(run):
+    assert run("exponent --json")["gamma"] == pytest.approx(-0.1373378076, abs=1e-8)
+    assert "-0.0854886" in run("exponent --omega 5 --c1 -1.8 --model stuart-landau")
+    assert run("exponent --omega 1e-12 --json", status=1)["gamma"] is None
+    assert run("exponent --critical --omega 0 --json")["sigma"] == pytest.approx(2.9245283019)
+    assert run("msf --alpha 2.9,4 --json")["gamma"] == pytest.approx([0.0384768630, -2.4])
+    assert "can help" in run("msf --out curve")
+    assert names() == ["curve.nc", "curve.png"]
+
+
+def test_sweep_never_overwrites_unasked(run):
+    command = "sweep --omega 1:5:2 --activity 0.15,0.2"
+    assert run(f"{command} --json")["gamma"][1][0] == pytest.approx(-0.0854886955, abs=1e-8)
+    run(command)
+    assert names() == ["sweep-2.nc", "sweep-2.png", "sweep.nc", "sweep.png"]
+    assert "--overwrite" in run(f"{command} --sigma 3 --out sweep.nc", status=2)
+    assert js.load("sweep.nc").sigma == 2.9
+    run(f"{command} --sigma 3 --out sweep.nc --overwrite")
+    assert js.load("sweep.nc").sigma == 3
+
+
+def test_a_users_model_on_a_network_file(run):
+    Path("node.py").write_text(
+        "import jaxsync as js\nprint('hello')\n"
+        "node = js.Flow(lambda t, x, p: p['growth_rate'] * x, 1.0, 0.0, {'growth_rate': 1.0})\n"
+    )
+    Path("pair.csv").write_text("source,target,weight\na,b,2\n")
+    found = run(
+        "exponent --model node.py:node --growth-rate -0.5 --network pair.csv --sigma 1 --json"
+    )
+    assert found["gamma"] == pytest.approx(-4.5) and found["network"]["nodes"] == 2
+    assert "Did you mean 'node'" in run("exponent --model node.py:nod", status=2).replace(
+        "hello", ""
+    )
+
+
+def test_design_then_simulate_it(run):
+    table = run("design --max-activity 0.15 --out best.csv")
+    assert all(
+        text in table
+        for text in ("best static", "0.03847686", "paper's sine", "-0.1373378", "-0.29444")
+    )
+    assert names() == ["best.csv", "best.nc", "best.png"]
+    assert run("exponent --network best.csv --json")["gamma"] == pytest.approx(
+        js.load("best.nc").gamma
+    )
+    assert run("simulate --network best.nc --kick 1e-5 --t-end 60 --json")["sync_error"] < 1e-9
+
+
+def test_reproduce(run):
+    assert run("reproduce --figures 2 --json")["ok"]
+    assert (Path("paper") / "fig2.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("exponent --n 2", "n must be at least 3"),
+        ("exponent --m 10", "m must be from 1 to 9"),
+        ("exponent --sigma nan", "--sigma must be finite"),
+        ("sweep --omega -1:1:5", "omega must be at least 0"),
+        ("exponent --eigenvalues 1,1;1,2", "off the budget"),
+        ("design --sigam 2", "Did you mean --sigma"),
+        ("exponent --model Rosler", "Did you mean 'Rossler'"),
+        ("exponent --omega 1:2:3", "jaxsync sweep"),
+        ("sweep --omega 1:2", "START:STOP:COUNT"),
+        ("sweep --omega 1:2:0", "COUNT"),
+        ("sweep --omega a:b:3", "takes a number"),
+        ("design --out nowhere/design.nc", "does not exist"),
+        ("design --space Edges --max-activity 0.1", "does not apply"),
+        ("design --space Edges --max-weight 0.01", "cannot hold the budget"),
+        ("exponent --network missing.csv", "missing.csv"),
+        ("exponent --model Bernoulli --omega 1", "whole"),
+        ("simulate --t-end -1", "t_end"),
+        ("sweep --tol x", "--tol"),
+        ("sweeep", "sweep"),
+    ],
+)
+def test_bad_input_gets_one_message_and_writes_nothing(run, command, message):
+    assert message in run(command, status=2)
+    assert not names()

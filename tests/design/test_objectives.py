@@ -1,0 +1,102 @@
+import networkx as nx
+import numpy as np
+import optax
+import pytest
+import references as ref
+
+import jaxsync as js
+from jaxsync.design import search
+
+D, M = js.design, js.models
+
+
+def by_scipy(design, node=None, sigma=None):
+    return ref.switching_exponent(*design.network.snapshots(), sigma or design.sigma, node)
+
+
+@pytest.mark.parametrize(
+    ("space", "target"),
+    [
+        (D.TwoGroup(max_activity=0.15), -0.294),
+        (D.TwoGroup(), -1.40),
+        (D.TwoGroup(omega=5.0, nonnegative=False), -3.899),
+    ],
+)
+def test_known_designs_are_reached(landau, space, target):
+    design = js.optimize(landau, space, 2.9, seed=11)
+    evidence = design.verification
+    assert design.gamma <= target and design.gamma == pytest.approx(by_scipy(design), abs=1e-6)
+    assert evidence.agrees and evidence.constraints["budget_error"] < 1e-13
+    assert evidence.static == pytest.approx(0.0384768630) and design.gamma < evidence.sine < 0
+    assert evidence.bound == pytest.approx(-3.9) and design.optimal == (target < -3)
+    assert evidence.kicks[1e-3] == 1 and design.beats_static
+
+
+def test_the_same_seed_gives_the_same_design_and_spectral_is_no_worse(landau):
+    quick = {"sigma": 2.9, "seed": 3, "steps": 30, "starts": 2}
+    first, second = (js.optimize(landau, D.TwoGroup(4), **quick) for _ in range(2))
+    np.testing.assert_array_equal(first.network.snapshots()[0], second.network.snapshots()[0])
+    assert js.optimize(landau, D.Spectral(4), **quick).gamma <= first.gamma + 1e-12
+
+
+def test_the_least_budget_for_two_groups(landau):
+    design = js.minimize_budget(landau, D.TwoGroup())
+    assert design.sigma <= 2.26 and -0.0101 < by_scipy(design) <= -0.01
+    assert design.verification.kicks[1e-3] == 1
+
+
+def test_edges_on_a_graph_for_the_worst_of_several_cases(landau):
+    graph = nx.relabel_nodes(nx.cycle_graph(5), dict(enumerate("abcde")))
+    models, sigmas = [landau, M.StuartLandau(c2=3.0)], [1.2, 1.5]
+    options = {"steps": 60, "starts": 2, "max_amplification": 8.0, "optimizer": optax.rmsprop(0.05)}
+    design = js.optimize(models, D.Edges(graph=graph, segments=5), sigmas, **options)
+    each = [by_scipy(design, ref.stuart_landau(c2=c2), sigma) for c2 in (4, 3) for sigma in sigmas]
+    np.testing.assert_allclose(design.cases[:, 2], each, atol=1e-8)
+    assert (
+        design.gamma == pytest.approx(max(each)) and design.gamma < 0 < design.verification.static
+    )
+    assert design.network.labels == tuple("abcde") and design.verification.amplification <= 8
+    assert design.verification.constraints["weight_off_graph"] == 0
+
+
+def test_a_map_gets_the_square_wave_which_is_provably_optimal():
+    design = js.optimize(M.Bernoulli(), D.TwoGroup(omega=np.pi / 10, max_activity=0.15), 0.5)
+    stack, durations = map(np.asarray, design.network.snapshots())
+    np.testing.assert_allclose(np.abs(11 * stack[:, 10, 0] - 1), 0.3)
+    np.testing.assert_allclose(durations, np.round(durations))
+    assert (
+        design.gamma == pytest.approx(np.log(0.7 * 1.3) / 2)
+        and "globally optimal" in design.verdict
+    )
+    assert design.verification.amplification == pytest.approx(1.3 ** durations.max())
+
+
+def test_where_nothing_beats_the_static_network_it_says_so():
+    design = js.optimize(M.Linear(np.eye(2)), D.TwoGroup(4), 2.0, steps=30, starts=2)
+    assert design.gamma == pytest.approx(-1) and design.optimal
+    assert not design.beats_static and "nothing found beats the static network" in repr(design)
+
+
+def test_a_chaotic_node_is_judged_on_an_orbit_that_the_search_never_saw():
+    model = M.Henon()
+    design = js.optimize(
+        model, D.TwoGroup(5, np.pi / 2, max_activity=0.25), 0.35, steps=40, starts=2
+    )
+    assert design.gamma == pytest.approx(
+        0.41922 + np.log(0.475 * 0.825) / 2, abs=4 * design.error + 1e-3
+    )
+    assert design.gamma == js.exponent(model, design.network, 0.35).value
+    assert design.verification.agrees and design.beats_static
+
+
+def test_an_interruption_or_a_time_limit_keeps_the_best_so_far(landau, monkeypatch):
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    warm = js.networks.two_group(4, 0.1, waveform="square")
+    options = {"sigma": 2.9, "steps": 10**6, "starts": 2, "warm_start": warm}
+    limited = js.optimize(landau, D.TwoGroup(4), time_limit=1e-3, **options)
+    monkeypatch.setattr(search, "_walk_together", interrupt)
+    interrupted = js.optimize(landau, D.TwoGroup(4), **options)
+    assert (limited.stopped, interrupted.stopped) == ("time limit", "interrupted")
+    assert interrupted.gamma < limited.gamma <= js.exponent(landau, warm, 2.9).value + 1e-9

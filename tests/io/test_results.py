@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import h5py
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxsync as js
+
+N, STORED = js.networks, Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: N.two_group(6, 0.1, 2.0, m=2, waveform=N.fourier([1, 0.5])),
+        lambda: N.spectral([[1.5, 0.5], [0.2, 1.8]], 3.0, durations=[1, 2]),
+        lambda: N.static(nx.grid_2d_graph(8, 8)),
+        lambda: N.noisy(N.static(nx.path_graph(["007", "é", 3])), 0.1, seed=5),
+        lambda: N.varying(lambda t: jnp.ones((3, 3)) * jnp.sin(t) ** 2, np.pi),
+    ],
+)
+def test_networks_come_back_the_same(build, tmp_path):
+    net, times = build(), np.linspace(0, 5, 7)
+    js.save(net, tmp_path / "net.nc")
+    loaded = js.load(tmp_path / "net.nc")
+    assert (repr(loaded), loaded.labels) == (repr(net), net.labels)
+    np.testing.assert_array_equal(loaded.adjacency(times), net.adjacency(times))
+
+
+def test_code_is_never_stored(tmp_path):
+    with pytest.raises(ValueError, match="files hold no code"):
+        js.save(N.two_group(waveform=lambda angle: jnp.sign(angle - 1)), tmp_path / "net.nc")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["sweep", "simulation", "design"])
+def test_files_of_format_1_open_and_are_written_again_whole(kind, tmp_path):
+    result = js.load(STORED / f"{kind}-format-1.nc")
+    js.save(result, tmp_path / "again.nc")
+    again, plain = js.load(tmp_path / "again.nc"), xr.load_dataset(tmp_path / "again.nc")
+    assert plain.attrs["jaxsync_format"] == 1 and plain.attrs["seed"] == 0
+    assert "StuartLandau" in plain.attrs["model"] and "seed" in json.loads(plain.attrs["settings"])
+    if kind == "design":
+        assert repr(again) == repr(result) and again.verification == result.verification
+        found = js.exponent(
+            js.models.StuartLandau(), js.read_network(tmp_path / "again.nc"), again.sigma
+        )
+        assert found.value == pytest.approx(result.gamma) and result.gamma < -0.294
+        return
+    assert again.identical(result) and result.ok.all()
+    if kind == "sweep":
+        np.testing.assert_allclose(result.gamma, [-0.1373378076, -0.0854886955], atol=1e-8)
+    else:
+        assert result.state.shape == (5, 11, 2) and result.sync_error[-1] < result.sync_error[0]
+
+
+def test_a_saved_network_of_format_1_opens():
+    assert repr(js.load(STORED / "network-format-1.nc")) == repr(
+        N.noisy(N.two_group(dwell=10), 0.01)
+    )
+
+
+def test_newer_and_damaged_files_get_a_clear_message(tmp_path):
+    good, path = (STORED / "sweep-format-1.nc").read_bytes(), tmp_path / "file.nc"
+    value = js.load(STORED / "sweep-format-1.nc").gamma.values[0].tobytes()
+    for data in (b"", b"text", good[: len(good) // 2], good.replace(value, bytes(8))):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="damaged"):
+            js.load(path)
+    path.write_bytes(good)
+    with h5py.File(path, "r+") as file:
+        file.attrs["jaxsync_format"] = 2
+    with pytest.raises(ValueError, match="newer jaxsync"):
+        js.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(path, data):
+        path.write_text("half")
+        raise OSError("No space left on device")
+
+    js.save(N.two_group(5), tmp_path / "net.nc")
+    monkeypatch.setattr(Path, "write_bytes", full)
+    with pytest.raises(OSError, match="No space"):
+        js.save(N.two_group(7), tmp_path / "net.nc")
+    assert js.load(tmp_path / "net.nc").n == 5 and len(list(tmp_path.iterdir())) == 1

@@ -1,0 +1,92 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+from jaxsync.numerics.magnus import Magnus, MatrixTerm, PencilTerm
+from jaxsync.numerics.matrices import Scaled, exponential, log_radius, power
+from jaxsync.numerics.planar import Planar, Traceless
+from jaxsync.numerics.statistics import BINS, running_mean, standard_error
+
+RNG = np.random.default_rng(0)
+A, B = RNG.normal(size=(2, 3, 3))
+P, Q = np.array([[0.3, 1.0], [-2.0, -0.3]]), np.array([[-1.0, 0.4], [0.7, 1.0]])
+
+
+def true_size(product):
+    return np.asarray(product.dense()) * np.exp(product.log)
+
+
+def traceless(matrix):
+    return Planar.of(jnp.asarray(matrix)).split()[1]
+
+
+@pytest.mark.parametrize("kind", ["matrix", "pencil"])
+def test_magnus_is_a_diffrax_solver_of_order_six(kind):
+    base, direction = (A, B) if kind == "matrix" else (P, Q)
+    d = len(base)
+    if kind == "matrix":
+        term, y0 = MatrixTerm(lambda t: base + jnp.sin(3 * t) * direction), jnp.eye(d)
+    else:
+        term = PencilTerm(traceless(base), traceless(direction), lambda t: jnp.sin(3 * t))
+        y0 = Planar.of(jnp.eye(2))
+    field = lambda t, y: ((base + np.sin(3 * t) * direction) @ y.reshape(d, d)).ravel()  # noqa: E731
+    exact = solve_ivp(field, (0, 1), np.eye(d).ravel(), "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
+    errors = [
+        np.abs(
+            np.ravel(diffrax.diffeqsolve(term, Magnus(), 0.0, 1.0, jnp.array(h), y0).ys) - exact
+        ).max()
+        for h in (1 / 8, 1 / 16)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.3)
+
+
+def test_magnus_is_exact_in_one_step_on_a_constant_segment():
+    y = Magnus().step(
+        MatrixTerm(lambda t: jnp.asarray(A)), 0.0, 7.0, jnp.eye(3), None, None, False
+    )[0]
+    np.testing.assert_allclose(y, expm(7 * A), rtol=1e-12)
+
+
+def test_exponentials_match_scipy_and_never_overflow():
+    dense, planar = jax.jit(exponential), jax.jit(exponential)
+    for scale in (0, 1e-9, 0.4, 3, 40):
+        np.testing.assert_allclose(true_size(dense(scale * A)), expm(scale * A), rtol=1e-11)
+        for matrix in (scale * P, scale * Q):
+            np.testing.assert_allclose(
+                true_size(planar(traceless(matrix))), expm(matrix), rtol=1e-11
+            )
+    huge = log_radius(dense(1e9 * (A + A.T)))
+    assert huge == pytest.approx(1e9 * np.linalg.eigvalsh(A + A.T)[-1], rel=1e-12)
+    assert planar(Traceless(*jnp.array([1e9, 0, 0]))).log == 1e9
+
+
+def test_powers_and_their_gradients():
+    for count in (0, 1, 6, 37):
+        found = true_size(jax.jit(power)(A, float(count)))
+        np.testing.assert_allclose(found, np.linalg.matrix_power(A, count), rtol=1e-11)
+    slope = jax.jit(jax.grad(lambda m: log_radius(power(m, 5.0))))(jnp.asarray(A))
+    radius = lambda m: 5 * np.log(np.abs(np.linalg.eigvals(m)).max())  # noqa: E731
+    assert np.vdot(slope, B) == pytest.approx((radius(A + 1e-6 * B) - radius(A - 1e-6 * B)) / 2e-6)
+
+
+def test_the_radius_has_a_gradient_beside_a_jordan_block():
+    matrix = jnp.array([[2.0, 0, 0], [0, 1, 1], [0, 0, 1]])
+    slope = jax.jit(jax.grad(lambda m: log_radius(Scaled(m, 0.0))))(matrix)
+    np.testing.assert_allclose(slope, np.diag([0.5, 0, 0]), atol=1e-12)
+
+
+def test_standard_errors_are_calibrated_on_random_walks():
+    walks = RNG.normal(size=(BINS + 1, 20, 2000)).reshape(-1, 2000).cumsum(0)
+    rates = np.diff(walks.reshape(BINS + 1, 20, -1).mean(1), axis=0)
+    scores = np.abs(running_mean(rates)[-1] / standard_error(rates))
+    assert (scores < 1).mean() == pytest.approx(0.67, abs=0.04)
+    assert (scores < 2).mean() == pytest.approx(0.94, abs=0.025)
+
+
+def test_a_slow_transient_counts_as_error():
+    rates = 1 / np.linspace(1, 3, BINS)[:, None]
+    assert standard_error(rates)[0] > running_mean(rates)[-1, 0]
