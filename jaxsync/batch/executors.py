@@ -3,7 +3,6 @@
 import concurrent.futures as futures
 import functools
 import itertools
-import os
 import pickle
 import queue
 import sys
@@ -15,15 +14,11 @@ import jax
 from jax.tree_util import Partial
 
 from .._checks import brief, one_of
+from ..numerics.threads import core_count
 from .grid import Grid
 from .kernel import Chunk
 
 Finished = Generator[tuple[int, Chunk], None, None]
-
-
-def core_count() -> int:
-    """The cores that this process may use, which under a batch system is not all of them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def local_devices(device: str | None) -> list[Any]:

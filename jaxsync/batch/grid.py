@@ -1,8 +1,10 @@
 """A sweep as a list of chunks, each of which can be computed anywhere and in any order."""
 
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +17,7 @@ from ..stability.estimate import Code, Options
 from ..stability.exponents import pose
 from ..stability.linearisation import DivergenceError
 from ..stability.methods import Problem, solve_many
-from .kernel import CAPACITY, WIDTH, Chunk, solve_cells
+from .kernel import CAPACITY, WIDTH, Chunk, Columns, cell_solver
 
 MOST_CELLS = 500_000_000  # 9 GB of results
 _SIZES = ("n", "m")
@@ -36,6 +38,7 @@ class Grid:
     inner: dict[str, np.ndarray]
     chunk_size: int
     float64: bool
+    _latest: dict[int, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,30 +69,39 @@ class Grid:
             columns[name] = column
         return columns
 
+    def _solver(self, group: int) -> Callable[[Columns], Chunk]:
+        """For one combination of the outer axes. The latest is kept for the next chunk."""
+        if (solver := self._latest.get(group)) is None:
+            fixed = {name: c[0] for name, c in self._columns(self.outer, group, group + 1).items()}
+            model, net = with_values(self.model, self.net, fixed)
+            problem = pose(model, net, self.options)
+            if problem.is_light:
+                solver = cell_solver(model, net, problem, self.inner)
+            else:
+                solver = functools.partial(_one_by_one, model, net, problem)
+            self._latest.clear()
+            self._latest[group] = solver
+        return solver
+
     def solve(self, chunk: int) -> Chunk:
         """Γ for one chunk. Threads and other processes do not inherit the caller's precision."""
         cells = self.cells(chunk)
         group, start = divmod(cells.start, self._inner_size)
         count = cells.stop - cells.start
-        fixed = {name: c[0] for name, c in self._columns(self.outer, group, group + 1).items()}
         columns = self._columns(self.inner, start, start + count)
         with jax.enable_x64(self.float64):
             try:
-                model, net = with_values(self.model, self.net, fixed)
-                problem = pose(model, net, self.options)
-                if problem.is_light:
-                    return solve_cells(model, net, problem, columns)
-                rows = [{name: c[i] for name, c in columns.items()} for i in range(count)]
-                return _one_by_one(model, net, problem, rows)
+                return self._solver(group)(columns)
             except DivergenceError:
                 nothing = np.full(count, np.nan)
                 return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
 
 
-def _one_by_one(model: Model, net: Network, problem: Problem, rows: list[dict[str, Any]]) -> Chunk:
+def _one_by_one(model: Model, net: Network, problem: Problem, columns: Columns) -> Chunk:
     """Long computations gain little from `vmap`, under which all would wait for the slowest."""
     estimates = []
-    for row in rows:
+    for values in zip(*columns.values(), strict=True):
+        row = dict(zip(columns, values, strict=True))
         sigma = np.asarray(row.pop("sigma"))
         own = pose(*with_values(model, net, row), problem.options) if row else problem
         estimates.append(solve_many(own, sigma))
@@ -124,17 +136,16 @@ def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, n
             "or sweep slices of one axis in turn."
         )
     networks = {name: np.unique(axis) for name, axis in values.items() if name in of_net}
-    every = (*_SIZES, *("omega", "dwell") * model.discrete)
     sizes = [name for name in networks if name in _SIZES]
     first = {name: axis[0] for name, axis in networks.items()}
-    trials = [
-        dict(zip(sizes, c, strict=True)) for c in itertools.product(*map(networks.get, sizes))
-    ]  # type: ignore[arg-type]
-    trials += [{k: v} for k, axis in networks.items() for v in (axis if k in every else axis[-1:])]
-    for trial in trials:
+    combinations = itertools.product(*(networks[name] for name in sizes))
+    trials = [dict(zip(sizes, combination, strict=True)) for combination in combinations]
+    # Every limit but those on sizes is a range, so the ends of an axis speak for all of it.
+    for trial in [*trials, *({name: axis[-1]} for name, axis in networks.items())]:
         changed = net.replace(**first | trial)
-        if model.discrete:
-            check_whole_steps(changed)
+    if model.discrete:
+        omega = np.pi / networks["dwell"] if "dwell" in networks else networks.get("omega")
+        check_whole_steps(changed, None if omega is None else 2 * np.pi / omega[omega > 0])
     return {k: v.astype(int) if k in _SIZES and k in of_net else v for k, v in values.items()}
 
 

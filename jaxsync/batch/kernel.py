@@ -4,6 +4,7 @@ The buffers have a fixed size and the number in use is traced, so one program se
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,13 +15,17 @@ from jax import Array, lax
 
 from ..models.model import Model
 from ..networks.network import Network
+from ..stability.floquet import MOST_STEPS
 from ..stability.linearisation import linearise
 from ..stability.methods import Problem, forecast, solve, structure_for
 
-CAPACITY = 16384
+CAPACITY = 32768
 WIDTH = 256  # cells under one `vmap`: enough to fill the vector units, few enough for the cache
 _ALONE_COST = 1 / 20  # of a step of one cell alone, against a step of WIDTH cells together
 _COMPILE_COST = 200_000  # in steps of WIDTH cells
+
+
+Columns = dict[str, np.ndarray]
 
 
 class Chunk(NamedTuple):
@@ -112,20 +117,27 @@ def _count_alone(steps: np.ndarray) -> int:
     return int(np.argmin(own + together))
 
 
-def solve_cells(
-    model: Model, net: Network, problem: Problem, columns: dict[str, np.ndarray]
-) -> Chunk:
-    """Cells that need about as many steps run together, since all wait for the slowest."""
-    leaves, structure = jax.tree.flatten(template_for(model, net, problem, columns))
+def cell_solver(
+    model: Model, net: Network, problem: Problem, names: Any
+) -> Callable[[Columns], Chunk]:
+    """A function from the values of the parameters in `names` to Γ."""
+    leaves, structure = jax.tree.flatten(template_for(model, net, problem, names))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    steps_of, kernel, method = _compiled(static, structure)
+    return functools.partial(
+        _solve, _compiled(static, structure), arrays, problem.options.limit(MOST_STEPS)
+    )
+
+
+def _solve(programs: Any, arrays: list[Any], limit: float, columns: Columns) -> Chunk:
+    """Cells that need about as many steps run together, since all wait for the slowest."""
+    steps_of, kernel, method = programs
     count = len(columns["sigma"])
     steps = steps_of(arrays, _padded(columns, slice(None)))
     batches: list[tuple[Any, int]] = [(np.arange(count), WIDTH)]
     if steps is not None:
         steps = np.asarray(steps)[:count]
-        steps = np.where(steps < problem.options.limit(2**26), steps, 0)  # those fail at once
+        steps = np.where(steps < limit, steps, 0)  # those fail at once
         # A positive float32 sorts like its leading bits, which a radix sort handles quickly.
         order = np.argsort(
             (steps.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16), kind="stable"

@@ -110,13 +110,16 @@ def _within_reach(point: Point, floor: float, revive: bool = False) -> Point:
     )
 
 
-def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array) -> Walker:
-    """A walker beside `start`, with the unused directions just alive enough to grow."""
+def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array, shared_key: Array) -> Walker:
+    """A walker beside `start`, with the unused directions just alive enough to grow.
+
+    All walkers see the same stretches of orbit, so that luck does not decide between them.
+    """
     point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]), revive=True)
     point = point._replace(shares=point.shares + 0.1 * jax.random.normal(key, point.shares.shape))
     highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.0)
     return Walker(
-        point, start.scale, highest, optimiser.init(point), goal.memory(point, key), start
+        point, start.scale, highest, optimiser.init(point), goal.memory(point, shared_key), start
     )
 
 

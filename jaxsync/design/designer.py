@@ -11,10 +11,11 @@ import numpy as np
 from ..models.model import Model
 from ..networks.network import Network
 from ..networks.waveforms import Steps
+from ..numerics.threads import in_threads
 from ..stability.crossings import Samples
 from ..stability.estimate import Estimate, Options
 from ..stability.exponents import exponent
-from ..stability.linearisation import is_statistical, linearise
+from ..stability.linearisation import linearise
 from ..stability.provenance import as_text, model_record, solver_record
 from ..stability.slow_limit import msf_curve
 from ..stability.steady import Constant
@@ -134,7 +135,9 @@ class Designer:
     def _cautious_gamma(self, net: Network, scale: float) -> float:
         """The worst Γ plus its error, so that a design that cannot be computed well does not win."""
         estimates = self._estimates(net, scale, self.judging_seed)
-        each = [e.value + (3 if e.statistical else 1) * e.error for e in estimates]
+        # A standard error matters for a margin, but not between designs judged on one orbit.
+        errors = 0 if self.margin is None else 3
+        each = [e.value + (errors if e.statistical else 1) * e.error for e in estimates]
         return float(np.nan_to_num(each, nan=np.inf, posinf=np.inf, neginf=-np.inf).max())
 
     def _least_scale(self, net: Network, scale: float, margin: float) -> float | None:
@@ -197,8 +200,9 @@ class Designer:
         ]
         static = Candidate(np.inf, self._static_point(), search.scales[-1])  # type: ignore[arg-type]
         leaders = [self._tidy(search, c) for c in best_so_far[: 2 if self.goal.noisy else 1]]
-        pool = [*leaders, *[static] * (self.goal.noisy or not leaders)]
-        finalists = sorted([*map(self._judge, pool), *inherited], key=lambda f: f.rank)
+        # A noisy score can mislead, so then the plain alternatives are judged exactly as well.
+        pool = [*leaders, *search.scouted, static] if self.goal.noisy else leaders or [static]
+        finalists = sorted([*in_threads(self._judge, pool), *inherited], key=lambda f: f.rank)
         if self.cap is None:
             return finalists[0], history + search.history
         least = np.inf

@@ -1,6 +1,5 @@
 """The search: score many starts, descend from the best, and drop the laggards as it goes."""
 
-import concurrent.futures as futures
 import dataclasses
 import functools
 import time
@@ -9,19 +8,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from .._display import progress_bar
-from ..batch.executors import core_count
 from ..networks.network import Network
+from ..numerics.threads import in_threads
 from .descent import INFEASIBLE, POLISH, Candidate, Goal, Walker, assess, set_out, walk
 from .family import ABSENT, Family, Point
 from .space import Space
 from .surrogates import Sampled
 
 _ADAM = optax.adam(0.25, b1=0.8, b2=0.95, eps=1e-12)
+_STEADY_ADAM = optax.adam(0.12, b1=0.9, b2=0.99, eps=1e-12)  # for noisy gradients
 _BLOCK = 10  # steps between looks at the clock
 _CULLS = (0.3, 0.55)  # when the worse half is dropped
 _SCOUTING_SECONDS = 15
@@ -101,8 +100,9 @@ _assess = eqx.filter_jit(assess)
 
 
 @eqx.filter_jit
-def _set_out(goal: Goal, optimiser: Any, starts: Candidate, keys: Any) -> Walker:
-    return jax.vmap(lambda start, key: set_out(goal, optimiser, start, key))(starts, keys)
+def _set_out(goal: Goal, optimiser: Any, starts: Candidate, key: Any) -> Walker:
+    keys = jax.random.split(key, len(starts.score))
+    return jax.vmap(lambda start, own: set_out(goal, optimiser, start, own, key))(starts, keys)
 
 
 @eqx.filter_jit
@@ -126,14 +126,14 @@ class Search:
         self.space, self.effort, self.scales = space, effort, scales
         self.bounds = np.asarray(goal.family.timing.bounds)
         self.goal = fitted(goal, space, self.bounds[1], scales[-1])
-        self.key, self.float64 = jax.random.key(effort.seed), jnp.result_type(float) == np.float64
+        self.key = jax.random.key(effort.seed)
         self.static = point_of(goal.family, space._static(goal.family), np.sqrt(self.bounds.prod()))
         self.given: list[Point] = []
         self.found: list[Candidate] = []
+        self.scouted: list[Candidate] = []  # the best starts, as they were
         self.history: list[float] = []
 
     def run(self) -> None:
-        self.pool = futures.ThreadPoolExecutor(core_count())
         try:
             with progress_bar("Designing", 1.0, self.effort.progress) as advance:
                 self._scout()
@@ -141,15 +141,6 @@ class Search:
                     self._descend(advance)
         except KeyboardInterrupt:
             self.effort.stopped = "interrupted"
-        finally:
-            self.pool.shutdown(wait=False, cancel_futures=True)
-
-    def _in_threads(self, function: Callable[[Any], Any], items: Any) -> Any:
-        def call(item: Any) -> Any:
-            with jax.enable_x64(self.float64):
-                return jax.device_get(function(item))
-
-        return self.pool.map(call, items)
 
     def assess(self, point: Point, scale: Any) -> Candidate:
         return jax.device_get(_assess(self.goal, point, np.asarray(scale, float), self.key))
@@ -182,7 +173,7 @@ class Search:
         )
         shares = self.space._starts(family, rng, max(count, self.effort.starts or 0))
         points = map(functools.partial(point_of, family), shares, np.resize(periods, len(shares)))
-        for candidate in self._in_threads(self._lowest, [*self.given, self.static, *points]):
+        for candidate in in_threads(self._lowest, [*self.given, self.static, *points]):
             self.found.append(candidate)
             if self.effort.is_over():
                 break
@@ -201,7 +192,7 @@ class Search:
         if self.goal.noisy:
             self._narrow(min(self.found, key=lambda candidate: candidate.score))
         cost = _seconds(self.goal, self.static)
-        affordable = (_DESCENT_SECONDS / 4 if self.goal.noisy else _DESCENT_SECONDS) / cost
+        affordable = (_DESCENT_SECONDS / 6 if self.goal.noisy else _DESCENT_SECONDS) / cost
         cheap = cost < 1.5e-4
         starts = effort.starts or int(
             np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
@@ -211,25 +202,22 @@ class Search:
         )
         steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest))
         width = starts // 8 if starts % 8 == 0 else 1
-        optimiser = effort.optimiser or _ADAM
+        optimiser = effort.optimiser or (_STEADY_ADAM if self.goal.noisy else _ADAM)
         chosen = self._choose(starts)
-        keys = jax.random.split(self.key, starts)
-        walkers = jax.device_get(_set_out(self.goal, optimiser, _stack(chosen), keys))
-        kept, culls = (
-            chosen[: len(self.given) + 1],
-            [] if cheap and self.goal.margin is None else list(_CULLS),
-        )
+        walkers = jax.device_get(_set_out(self.goal, optimiser, _stack(chosen), self.key))
+        self.scouted = chosen[: len(self.given) + 1]
+        culls = [] if cheap and self.goal.margin is None else list(_CULLS)
         blocks = -(-steps // _BLOCK)
         for progress in np.linspace(0, 1, blocks * _BLOCK).reshape(blocks, _BLOCK):
             groups = [_take(walkers, np.s_[i : i + width]) for i in range(0, starts, width)]
             step = functools.partial(
                 _walk_together, self.goal, optimiser, effort.optimiser is None, progress=progress
             )
-            done = self._in_threads(step, groups)
+            done = in_threads(step, groups)
             walkers, scores = jax.tree.map(lambda *parts: np.concatenate(parts), *done)
             order = np.argsort(walkers.best.score, kind="stable")
             self.history.extend(scores.min(0))
-            self.found = [_take(walkers.best, i) for i in order[:12]] + kept
+            self.found = [_take(walkers.best, i) for i in order[:12]] + self.scouted
             if progress[0] < POLISH <= progress[-1] + progress[1] - progress[0]:
                 walkers = walkers._replace(
                     point=tidied(walkers.best.point), scale=walkers.best.scale

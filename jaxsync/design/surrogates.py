@@ -20,7 +20,7 @@ Schedule = tuple[Float[Array, "segments blocks k k"], Float[Array, " segments"]]
 
 _SMOOTH_SQUARINGS = 10
 _SQUARINGS = 24
-_REPLICAS = 4
+_REPLICAS = 16
 
 
 class Reading(NamedTuple):
@@ -136,7 +136,7 @@ class Sampled(eqx.Module):
             self.periods
             * segments
             * self.substeps
-            * (1e-5 + 4e-7 * size)
+            * (1e-5 + 1e-6 * size)
             / (3 if self.discrete else 1)
         )
 

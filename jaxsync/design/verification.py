@@ -1,6 +1,5 @@
 """Gathers the evidence for a design, from the network itself and not from the search."""
 
-import concurrent.futures as futures
 import dataclasses
 from typing import Any
 
@@ -10,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..batch.executors import core_count
 from ..models.model import Model
 from ..networks.commuting import helmert_weights, two_group
 from ..networks.network import Modes, Network
 from ..networks.noise import noisy
 from ..networks.structure import simplified
+from ..numerics.threads import in_threads
 from ..simulation.dynamics import Setup, run
 from ..stability.bounds import lower_bound
 from ..stability.estimate import Estimate, Options
@@ -162,14 +161,7 @@ def verify(
         "sine": lambda: exponent(model, sine, sigma, solver=solver),
         "bound": lambda: lower_bound(model, sigma, *space._eigenvalue_range(family)),
     }
-    float64 = jnp.result_type(float) == np.float64
-
-    def call(task: Any) -> Any:
-        with jax.enable_x64(float64):
-            return jax.device_get(task())
-
-    with futures.ThreadPoolExecutor(core_count()) as pool:
-        found = dict(zip(tasks, pool.map(call, tasks.values()), strict=True))
+    found = dict(zip(tasks, in_threads(lambda task: task(), tasks.values()), strict=True))
     (check, method), bound = found["check"], found["bound"]
     allowed = (4 if check.statistical else 1) * (float(check.error) + float(gamma.error)) + 1e-9
     return Verification(

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..numerics.loops import loop, one_kernel
 from ..numerics.march import Position, componentwise, march, relative
-from ..numerics.matrices import Scaled, epsilon, matmul, scatter
+from ..numerics.matrices import Scaled, epsilon, matmul
 from .model import Model
 
 ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
@@ -44,7 +44,10 @@ def iterate(model: Model, t: Array, x: Array) -> Array:
 
     A map that shifts bits out, as the Bernoulli and tent maps do, otherwise lands on exactly 0.
     """
-    return model._rate(t, x * (1 - 8 * epsilon() * scatter(t + 1)))
+    bits = jnp.asarray(t).astype(jnp.uint32) + 1
+    for multiplier in (0x9E3779B1, 0x85EBCA6B):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return model._rate(t, x * (1 - max(1e-12, 16 * epsilon()) / 2**32 * bits.astype(float)))
 
 
 def pair_error(error: Any, y0: Any, y1: Any) -> Array:
@@ -210,6 +213,14 @@ def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: An
     return Orbit(Kind.CYCLE, *map(np.array, zip(*solutions, strict=True)))
 
 
+def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:
+    """Whether the orbit ends ever larger, in ever shorter steps. One that stiffens as it escapes
+    would take for ever to overflow."""
+    sizes = np.abs(states[len(states) // 2 :]).reshape(4, -1).max(1)
+    spans = np.ptp(times[len(times) // 2 :].reshape(4, -1), axis=1)
+    return bool((np.diff(sizes) > 0).all() and spans[-1] < 0.99 * spans[0])
+
+
 def _survey_rtol() -> np.ndarray:
     return np.asarray(max(1e-7, 100 * epsilon()))
 
@@ -221,18 +232,23 @@ def survey(model: Model, solver: Any) -> Orbit:
     if autonomous and _is_at_rest(model, x):
         return Orbit(Kind.EQUILIBRIUM, x)
     rtol, size = _survey_rtol(), float(np.abs(x).max())
-    history = np.zeros(0), np.zeros((0, x.size))
+    history, fleeing = (np.zeros(0), np.zeros((0, x.size))), 0
     for stage in range(24):
         times, states, growth = map(np.asarray, _probe(model, t, x, solver, rtol))
         t, x = np.asarray(times[-1]), states[-1]
         if escaped(model, x) or times[-1] == times[-100]:
             return Orbit(Kind.DIVERGENT)
         size = max(size, float(np.abs(states).max()))
+        fleeing = fleeing + 1 if _is_fleeing(times, states) else 0
+        if fleeing >= 8 and np.abs(x).max() > 1e3 * (1 + np.abs(model.x0).max()):
+            return Orbit(Kind.DIVERGENT)
         if autonomous and (sink := _nearby_sink(model, x, size)) is not None:
             return Orbit(Kind.EQUILIBRIUM, sink)
         if stage == 0:
             continue
         history = np.append(history[0], times), np.vstack([history[1], states])
+        if fleeing:
+            continue
         if not autonomous or model.discrete or growth.sum() > 12 + np.ptp(growth.cumsum()) / 2:
             break
         if stage in (1, 2, 5, 11, 23):

@@ -197,7 +197,8 @@ class Network(Timed):
 
     def adjacency(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
         """A(t), for one time or an array of them."""
-        return jnp.where(jnp.eye(self.n, dtype=bool), 0.0, 0.0 - self.laplacian(t))
+        weights = 0.0 - self.laplacian(t)
+        return jnp.where(jnp.eye(self.n, dtype=bool), 0.0, weights)
 
     def snapshots(self, count: int = 64) -> tuple[Float[Array, "k n n"], Float[Array, " k"]]:
         """`(adjacencies, durations)` over one period.
@@ -329,22 +330,24 @@ def check_network(net: Any) -> None:
         )
 
 
-def check_whole_steps(net: Network) -> Any:
+def check_whole_steps(net: Network, periods: Any = None) -> Any:
     """A map sees its network only at whole times, so the network must keep to whole steps.
 
-    Raises if it is known not to, and returns whether it does.
+    Raises if it is known not to, at its own period or else at `periods`, and returns whether it does.
     """
     net = getattr(net, "network", net)
     if not net._is_periodic():
         return True
-    waveform, cycle, static = net._waveform(), net._cycle(), net._is_static()
+    waveform = net._waveform()
+    cycle, static = (
+        (net._cycle(), net._is_static()) if periods is None else (periods[:, None], False)
+    )
     xp = jnp if is_traced((waveform.shares(), cycle, static)) else np
     shares = waveform.shares() if waveform.stepped else np.ones(1)
-    steps = shares * (cycle / shares.sum())
+    steps = (shares * (cycle / shares.sum())).ravel()
     slack = max(1e-9, 8 * epsilon()) * xp.maximum(steps, 1)
-    fits = (abs(steps - xp.round(steps)) <= slack).all() & (
-        cycle > (0.5 if waveform.stepped else 2.5)
-    )
+    long_enough = xp.all(cycle > (0.5 if waveform.stepped else 2.5))
+    fits = (abs(steps - xp.round(steps)) <= slack).all() & long_enough
     if xp is np and not (fits or static):
         what = "each segment" if waveform.stepped else "a smooth waveform's period (of 3 or more)"
         seen = steps[np.argmax(abs(steps - np.round(steps)))]

@@ -39,8 +39,8 @@ class MatrixTerm(_Linear):
 class PencilTerm(_Linear):
     """B(t) = base + wave(t)·direction, for traceless 2×2 matrices.
 
-    The commutators are then fixed, and a step is a polynomial in the entries. That polynomial is
-    exact to rounding only while the step times the eigenvalues of B stays within 1.
+    The commutators are then fixed, and a step is a polynomial in the entries. In place of the
+    exponential it has a series of order 11, so the step times the eigenvalues of B must be small.
     """
 
     base: Traceless
@@ -84,7 +84,7 @@ def _pencil_step(term: PencilTerm, fixed: Any, t0: Any, h: Any) -> Planar:
     )
     # Without the barriers XLA repeats all of this work for each of the four entries.
     exponent = barrier(exponent)
-    return exponent.combined(*barrier(cosh_sinhc(exponent.square())))
+    return exponent.combined(*barrier(cosh_sinhc(exponent.square(), terms=6)))
 
 
 class Magnus(diffrax.AbstractSolver):

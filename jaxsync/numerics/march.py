@@ -55,7 +55,7 @@ def componentwise(error: Array, y0: Array, y1: Array) -> Array:
     return (jnp.abs(error) / (size + 1e-2 * size.max() + jnp.finfo(size.dtype).tiny ** 0.5)).max()
 
 
-def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any) -> tuple[Any, Any]:
+def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
     """The default step. diffrax loops over the stages, which compiles sooner but runs slower."""
     tableau = diffrax.Tsit5.tableau
 
@@ -66,15 +66,15 @@ def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any) -> tuple[Any, Any]
             *(k for _, k in used),
         )
 
-    slopes = [barrier(field(t, y))]
+    slopes = [barrier(field(t, y)) if slope is None else slope]
     for c, row in zip(tableau.c, tableau.a_lower, strict=True):
         stage = barrier(jax.tree.map(jnp.add, y, weighted(row, slopes)))
         slopes.append(barrier(field(t + float(c) * h, stage)))
-    return stage, weighted(tableau.b_error, slopes)  # the last stage is the solution
+    return stage, weighted(tableau.b_error, slopes), slopes[-1]  # the last stage is the solution
 
 
-def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any]], float]:
-    """`step(field, t, h, y) -> (y1, error)`, and the power of h in that error."""
+def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
+    """`step(field, t, h, y, slope) -> (y1, error, slope at y1)`, and the power of h in that error."""
     if solver is None:
         return _unrolled_tsit5, 5
     if isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -83,12 +83,12 @@ def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any]], fl
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
 
-    def step(field: Field, t: Array, h: Array, y: Any) -> tuple[Any, Any]:
+    def step(field: Field, t: Array, h: Array, y: Any, slope: None) -> tuple[Any, Any, None]:
         term = diffrax.ODETerm(lambda t, y, _: field(t, y))
         state = solver.init(term, t, t + h, y, None)
         y1, error, _, _, result = solver.step(term, t, t + h, y, None, state, False)
         solved = result == diffrax.RESULTS.successful
-        return y1, jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error)
+        return y1, jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error), None
 
     return step, solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
 
@@ -101,7 +101,7 @@ def march(
     solver: Any,
     rtol: Any,
     measure: Callable[[Any, Any, Any], Array],
-    settle: Callable[[Any], Any] = lambda y: y,
+    settle: Callable[[Any], Any] | None = None,
     longest: Any = jnp.inf,
     steps: int = STRIDE,
     reverse: bool = False,
@@ -112,26 +112,32 @@ def march(
     """
     step, order = _stepper(solver, rtol)
 
-    def attempt(at: Position) -> Position:
+    def attempt(at: Position, slope: Any = None) -> tuple[Position, Any]:
         dt = jnp.minimum(at.dt, longest)
         last = at.t + dt >= stop
         t1 = jnp.where(last, stop, at.t + dt)
-        y1, error = step(field, at.t, t1 - at.t, at.y)
+        y1, error, onward = step(field, at.t, t1 - at.t, at.y, slope)
         excess = measure(*lax.stop_gradient((error, at.y, y1))) / rtol
         keep = excess <= 1
         factor = jnp.where(excess < jnp.inf, jnp.clip(0.85 * excess ** (-1 / order), 0.2, 5), 0.2)
         proposal = jnp.where(last, t1 - at.t, dt) * factor
         # A step that was cut short to land on `stop` says little about the next one.
         proposal = jnp.where(keep & last, jnp.maximum(proposal, dt), proposal)
-        t, y = select(keep, (t1, settle(y1)), (at.t, at.y))
-        return Position(t, y, lax.stop_gradient(proposal), at.steps + 1)
+        t, y = select(keep, (t1, y1 if settle is None else settle(y1)), (at.t, at.y))
+        slope = None if slope is None else select(keep, onward, slope)
+        return Position(t, y, lax.stop_gradient(proposal), at.steps + 1), slope
 
     if reverse:
 
         @jax.checkpoint
         def masked(at: Position, _: None) -> tuple[Position, None]:
-            return lax.cond(at.t < stop, attempt, lambda at: at, at), None
+            return lax.cond(at.t < stop, lambda at: attempt(at)[0], lambda at: at, at), None
 
         return lax.scan(masked, position, length=steps)[0]
     limit = position.steps + steps
-    return lax.while_loop(lambda at: (at.t < stop) & (at.steps < limit), attempt, position)
+    reuse = solver is None and settle is None and steps > 1
+    return lax.while_loop(
+        lambda carry: (carry[0].t < stop) & (carry[0].steps < limit),
+        lambda carry: attempt(*carry),
+        (position, field(position.t, position.y) if reuse else None),
+    )[0]

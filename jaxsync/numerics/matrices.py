@@ -20,7 +20,7 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def scatter(index: Any) -> Array:
+def _scatter(index: Any) -> Array:
     """Whole numbers spread evenly over [0, 1), in no simple order."""
     multiple = index * 0.6180339887498949
     return multiple - jnp.floor(multiple)
@@ -69,12 +69,12 @@ class Scaled(NamedTuple):
 
     def shaken(self, amount: Any, salt: Any) -> "Scaled":
         """Each entry moved by about `amount`, to find out how much rounding matters."""
-        sign = amount * (2 * scatter(salt) - 1.2)
+        sign = amount * (2 * _scatter(salt) - 1.2)
         if isinstance(self.matrix, Planar):
             pattern: Any = Planar(*map(jnp.asarray, (0.9, -1.3, 0.7, 1.1)))
         else:
             index = jnp.arange(self.matrix.size, dtype=float).reshape(self.matrix.shape)
-            pattern = 2 * scatter((index % 1009 + 1) ** 2) - 1
+            pattern = 2 * _scatter((index % 1009 + 1) ** 2) - 1
         return Scaled(jax.tree.map(lambda x, r: x + sign * r, self.matrix, pattern), self.log)
 
 

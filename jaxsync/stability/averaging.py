@@ -87,7 +87,7 @@ def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
     model, options = job.model, job.options
     keys = jax.random.split(jax.random.key(options.seed), 3)
     x = model._start() * (1 - 1e-9 * jax.random.uniform(keys[0], (model.dimension,)))
-    rtol = jnp.clip(options.tolerance(job.tol) / 500, max(1e-12, 64 * epsilon()), 1e-5)
+    rtol = jnp.clip(options.tolerance(job.tol) / 20, max(1e-12, 64 * epsilon()), 2e-4)
     if model.discrete:
         spacing, width = jnp.ones(()), jnp.asarray(float(_MAP_STEPS_PER_BIN))
     else:

@@ -13,11 +13,14 @@ from ..models.model import Model, check_model
 from ..networks.neighbours import tabulated
 from ..networks.network import Network, check_network, check_whole_steps
 from ..numerics.matrices import Scaled, epsilon, largest
+from ..numerics.threads import in_threads
 from .averaging import Job, average
 from .estimate import Code, Estimate, Options, graded
 from .linearisation import Cycle, DivergenceError, Node, as_model, linearise
 from .methods import Method, Problem, idle_outputs, solve_many, solve_msf, structure_for
 from .steady import Constant
+
+_MSF_BLOCK = 128  # values of α that advance together, and still fit in the fastest cache
 
 
 def pose(model: Model, net: Network, options: Options) -> Problem:
@@ -106,11 +109,22 @@ def msf(
     alpha = _values("alpha", alpha, allow_complex=True)
     options = Options(tol, solver, seed, duration, max_steps)
     node = linearise(model, options)
-    # A gradient through values that advance together would cost one pass for each.
-    shared = not isinstance(node, Model) or not is_traced((model, alpha))
-    return dataclasses.replace(
-        _checked(solve_msf(node, alpha, options, shared, idle_outputs(node)), model), name="msf"
-    )
+    traced, idle = is_traced((model, alpha, options)), idle_outputs(node)
+    if traced or isinstance(node, Constant) or alpha.size < 64:
+        # A gradient through values that advance together would cost one pass for each.
+        estimate = solve_msf(node, alpha, options, not (traced and isinstance(node, Model)), idle)
+    else:
+        # Each block computes the same orbit for itself.
+        blocks = 2 * -(-alpha.size // (2 * _MSF_BLOCK))
+        flat = np.pad(alpha.ravel(), (0, -alpha.size % blocks), mode="edge").reshape(blocks, -1)
+        parts = in_threads(lambda part: solve_msf(node, part, options, True, idle), flat)
+
+        def joined(*parts: np.ndarray) -> jax.Array:
+            whole = np.concatenate(parts)[: alpha.size]
+            return jnp.asarray(whole.reshape(alpha.shape + whole.shape[1:]))
+
+        estimate = jax.tree.map(joined, *parts)
+    return dataclasses.replace(_checked(estimate, model), name="msf")
 
 
 @eqx.filter_jit

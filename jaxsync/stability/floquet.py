@@ -15,6 +15,8 @@ from ..numerics.planar import Planar
 from .estimate import Code, Options
 from .monodromy import System, by_magnus, by_segments, by_solver, half_trace, pencil
 
+MOST_STEPS = 2**28  # by default, for a 2×2 mode; larger systems get fewer
+
 
 class _Scheme(NamedTuple):
     """A ladder of ever finer computations of one propagator.
@@ -50,7 +52,7 @@ def magnus_steps(system: System, tol: Any) -> Array:
         jnp.sqrt(5e-6 * twist * pace / (jnp.maximum(tol, 1e-14) * cycle)) * (rate + 0.6 * pace) ** 2
     )
     accurate = jnp.exp(jnp.log(root.astype(jnp.float32)) / 3)
-    return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate / 2)
+    return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate)
 
 
 def uses_magnus(system: System, options: Options) -> bool:
@@ -63,7 +65,9 @@ def uses_magnus(system: System, options: Options) -> bool:
 def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
     net, eps = system.net, epsilon()
     waveform = net._waveform()
-    limit = options.limit(2**26 if system.is_planar else max(2**14, 2**28 // (8 + system.size**3)))
+    limit = options.limit(
+        MOST_STEPS if system.is_planar else max(2**14, 2**28 // (8 + system.size**3))
+    )
     if uses_magnus(system, options):
         wanted, pieces = magnus_steps(system, tol), len(waveform.shares())
         too_long = ~(2 * wanted <= limit)

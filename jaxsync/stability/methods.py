@@ -178,7 +178,7 @@ def solve(problem: Problem, sigma: Array, only_worst: bool = True) -> Estimate:
     valid = problem.valid & net._is_valid()
     if isinstance(net, Modes) and net.cycle is not None:
         problem = problem._replace(net=net._with(cycle=jnp.where(valid, net.cycle, 1.0)))
-    sigma = jnp.where(valid, sigma, jnp.nan)  # which ends every loop at once
+    sigma = sigma * jnp.where(valid, 1.0, jnp.nan)  # which ends every loop at once
     estimate = (_statistical if problem.is_statistical else _exact)(problem, sigma, only_worst)
     value, error, code = estimate.value, estimate.error, estimate.code
     history, statistical = estimate.history, estimate.statistical

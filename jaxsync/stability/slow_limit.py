@@ -51,7 +51,7 @@ def _integrate(curve: Curve, pieces: int, tol: float) -> tuple[float, float]:
     interval, so that a corner cannot hide between two neighbours.
     """
     legendre = np.polynomial.legendre.Legendre.basis(6)
-    nodes = np.concatenate([[-1.0], legendre.deriv().roots(), [1.0]])
+    nodes = np.concatenate([[-1.0], legendre.deriv().roots().real, [1.0]])
     weights = 1 / (42 * legendre(nodes) ** 2)
     nodes = (nodes * (1 - 1e-12) + 1) / 2
 

@@ -93,11 +93,12 @@ class Tangents(eqx.Module):
                 own, output = ((image,) for image in images)
             if operator is None:
                 return rate, own
-            changes = (
-                a - self.sigma * operator(t, b.T).T if len(a) > 1 or i not in self.idle else a
+            return rate, tuple(
+                a
+                if len(a) == 1 and i in self.idle
+                else a - self.sigma * self._transverse(operator(t, b.T).T)
                 for i, (a, b) in enumerate(zip(own, output, strict=True))
             )
-            return rate, tuple(map(self._transverse, changes))
 
         def map_stride(run: Run, stop: Array) -> tuple[Run, Array]:
             t, (x, v) = run.at.t, run.at.y
@@ -121,7 +122,7 @@ class Tangents(eqx.Module):
                 solver=self.solver,
                 rtol=self.rtol,
                 measure=self._error,
-                settle=_reorthonormalized if self.net is None else lambda y: y,
+                settle=_reorthonormalized if self.net is None else None,
                 longest=longest,
                 reverse=reverse,
             )

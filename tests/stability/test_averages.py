@@ -82,7 +82,7 @@ def test_error_bars_cover_the_truth_as_often_as_they_claim():
 def test_an_unmet_tolerance_is_reported():
     found = js.lyapunov_spectrum(M.Henon(), tol=1e-7, max_steps=100_000)
     assert not found.ok.any() and "tolerance" in found.status[0]
-    assert found.value[0] == pytest.approx(0.41922, abs=4 * found.error[0])
+    assert found.value[0] == pytest.approx(0.41922, abs=4 * float(found.error[0]))
 
 
 def test_rossler_msf_and_its_summary():
@@ -98,7 +98,7 @@ def test_map_products_equal_the_averaged_msf(dwell):
     model, net = M.Optoelectronic(), N.two_group(99, 0.15, dwell=dwell)
     found = js.exponent(model, net, 1.0)
     assert_covers(found, GAMMA_S + np.log(1.5 * 2.1) / 2, 3e-5)
-    assert found.value == pytest.approx(js.averaged_msf(model, net, 1.0).value, abs=1e-12)
+    assert found.value == pytest.approx(float(js.averaged_msf(model, net, 1.0)), abs=1e-12)
 
 
 def test_a_map_under_a_sampled_sine_and_a_network_that_does_not_commute():
@@ -168,7 +168,7 @@ def test_a_large_sparse_network():
         M.Bernoulli(), N.switching([hub + hub.T * 1e-4, hub], [1, 1]), 0.3, duration=600
     )
     assert "whole network" in found.method
-    assert found.value == pytest.approx(np.log(1.4), abs=3 * found.error)
+    assert found.value == pytest.approx(np.log(1.4), abs=3 * float(found.error))
 
 
 def test_a_stiff_cycle_by_an_implicit_solver():
@@ -188,7 +188,7 @@ def test_the_gradient_by_a_switching_time_for_a_chaotic_node():
 
     both = jax.jit(jax.value_and_grad(gamma))
     slope, difference = both(1.0)[1], (both(1.001)[0] - both(0.999)[0]) / 0.002
-    assert abs(slope) > 1e-3 and slope == pytest.approx(difference, rel=2e-3)
+    assert abs(slope) > 1e-3 and slope == pytest.approx(float(difference), rel=2e-3)
 
 
 def test_the_gradient_by_a_nodes_own_parameter_is_nan_only_if_it_is_chaotic():
