@@ -5,11 +5,12 @@ import html
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 Rows = Sequence[Sequence[str]]
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: Any, error: Any) -> str:
     """`value ± error`, with the digits that the error supports."""
     value, error = float(value), float(error)
     if not math.isfinite(value):

@@ -1,5 +1,7 @@
 """Independent answers, from SciPy alone, and small networks that several tests use."""
 
+import itertools
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space
@@ -32,7 +34,7 @@ def floquet_exponent(matrix, period, pieces=8):
         run = solve_ivp(field, span, np.eye(d).ravel(), "DOP853", rtol=1e-13, atol=1e-17)
         return run.y[:, -1].reshape(d, d)
 
-    return _rate(map(factor, zip(ends[:-1], ends[1:], strict=True)), period)
+    return _rate(map(factor, itertools.pairwise(ends)), period)
 
 
 def generator(jacobian, coupling, sigma, adjacency):

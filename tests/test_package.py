@@ -38,11 +38,17 @@ def test_every_public_name_exists_and_is_documented():
 
 def test_help_shows_examples_without_loading_jax_and_float64_follows():
     printed = python(
-        "import os, sys\nbefore = dict(os.environ), list(sys.meta_path)\nfrom jaxsync.cli import main\n"
-        "for verb in ('exponent', 'msf', 'sweep', 'simulate', 'design', 'reproduce'): main([verb, '-h'])\n"
-        "assert 'jax' not in sys.modules and 'numpy' not in sys.modules and os.environ == before[0]\n"
-        "import jax.numpy as jnp\nassert jnp.ones(1).dtype == 'float64'\n"
-        "assert not any('jaxsync' in type(f).__module__ for f in sys.meta_path if f not in before[1])"
+        """
+import os, sys
+before = dict(os.environ)
+from jaxsync.cli import main
+for verb in ("exponent", "msf", "sweep", "simulate", "design", "reproduce"):
+    main([verb, "-h"])
+assert "jax" not in sys.modules and "numpy" not in sys.modules and os.environ == before
+import jax.numpy as jnp
+assert jnp.ones(1).dtype == "float64"
+assert not any(type(finder).__name__ == "_OnJaxImport" for finder in sys.meta_path)
+"""
     )
     assert printed.count("For example") == 6
 

@@ -65,7 +65,9 @@ class Grid:
             runs = np.arange(start // stride, (stop - 1) // stride + 1)
             column = axis.take(runs - runs // len(axis) * len(axis))
             if stride > 1:
-                column = column.repeat(np.diff(np.clip(runs * stride, start, stop), append=stop))
+                column = column.repeat(
+                    np.diff(np.clip(runs * stride, start, stop), append=stop).astype(int)
+                )
             columns[name] = column
         return columns
 

@@ -11,8 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..models.model import Model
 from ..networks.network import Network
 from ..stability.floquet import MOST_STEPS
@@ -144,10 +145,10 @@ def _solve(programs: Any, arrays: list[Any], limit: float, columns: Columns) -> 
         )
         alone = _count_alone(steps[order[::-1]]) if steps[order[-1]] > _COMPILE_COST else 0
         batches = [(order[: count - alone], WIDTH), (order[count - alone :], 1)]
-    results = np.empty(count), np.empty(count), np.empty(count, np.int8)
+    results: Any = np.empty(count), np.empty(count), np.empty(count, np.int8)
     for order, width in batches:
         if len(order):
             solved = kernel(arrays, _padded(columns, order), np.int32(len(order)), width)
             for result, part in zip(results, solved, strict=True):
                 result[order] = np.asarray(part)[: len(order)]
-    return Chunk(*results, method[0])
+    return Chunk._make([*results, method[0]])

@@ -264,7 +264,7 @@ def sweep(
     files = outputs.plan(output, "sweep")
     _import_meanwhile("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf")
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
-        where = {"store": store, "client": client, "device": device}
+        where: dict[str, Any] = {"store": store, "client": client, "device": device}
         try:
             grid = js.sweep(
                 system.model, system.net, tol=tol, **system.options, **where, **settings
@@ -293,7 +293,7 @@ def sweep(
             "ok": ok,
             "coords": {k: c.values for k, c in grid.coords.items()},
         }
-    spans = {k: c.values for k, c in grid.coords.items()}
+    spans = {str(k): c.values for k, c in grid.coords.items()}
     rows = [
         (k, f"{c.size:,} values from {c.min():g} to {c.max():g}" if c.ndim else f"{c:g}")
         for k, c in spans.items()
@@ -381,7 +381,13 @@ def simulate(
     )
     files = outputs.plan(output, "simulation")
     recorded = sorted({*save.split(","), "sync_error"})
-    options = {"kick": kick, "noise": noise, "times": times, "save": recorded, "tol": tol}
+    options: dict[str, Any] = {
+        "kick": kick,
+        "noise": noise,
+        "times": times,
+        "save": recorded,
+        "tol": tol,
+    }
     run = js.simulate(
         system.model, system.net, strength, t_end, seeds, solver=system.options["solver"], **options
     )

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
@@ -29,7 +29,8 @@ jaxsync exponent --model Rossler --network contacts.csv --sigma 1
 """,
     default_parameter=Parameter(negative=()),
 )
-for order, command in enumerate((exponent, msf, sweep, simulate, design, reproduce)):
+_COMMANDS: tuple[Callable[..., int], ...] = (exponent, msf, sweep, simulate, design, reproduce)
+for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 
 

@@ -127,13 +127,14 @@ def values(name: str, text: str) -> Any:
     parts = text.split(":")
     if len(parts) < 3 or parts[3:] not in ([], ["log"]):
         raise ValueError(
-            f"The range in {dashed(name)} must be START:STOP:COUNT or START:STOP:COUNT:log, but is {text!r}."
+            f"The range in {dashed(name)} must be START:STOP:COUNT or START:STOP:COUNT:log, "
+            f"but is {text!r}."
         )
     start, stop, count = (_number(name, part, text) for part in parts[:3])
     if count != int(count) or not 1 <= count <= MOST_VALUES:
         raise ValueError(
-            f"The COUNT of the range in {dashed(name)} must be a whole number from 1 to {MOST_VALUES:,}, "
-            f"but is {parts[2]}."
+            f"The COUNT of the range in {dashed(name)} must be a whole number "
+            f"from 1 to {MOST_VALUES:,}, but is {parts[2]}."
         )
     if parts[3:] and min(start, stop) <= 0:
         raise ValueError(

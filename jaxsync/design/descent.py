@@ -1,13 +1,15 @@
 """One start's descent, as a pure function of its state."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..numerics.loops import select
 from .family import ABSENT, Family, Point
 from .surrogates import log_amplification
@@ -115,7 +117,7 @@ def set_out(goal: Goal, optimiser: Any, start: Candidate, key: Array, shared_key
 
     All walkers see the same stretches of orbit, so that luck does not decide between them.
     """
-    point = _within_reach(start.point, -4 - jnp.log(start.point.shares.shape[1]), revive=True)
+    point = _within_reach(start.point, -4 - math.log(start.point.shares.shape[1]), revive=True)
     point = point._replace(shares=point.shares + 0.1 * jax.random.normal(key, point.shares.shape))
     highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.0)
     return Walker(
@@ -129,7 +131,7 @@ def walk(
     """One step for each entry of `progress`, which runs from 0 to 1 over the whole descent."""
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def step(walker: Walker, progress: Array) -> tuple[Walker, Array]:
+    def step(walker: Walker, progress: Any) -> tuple[Walker, Array]:
         point, scale = walker.point, walker.scale
         first, second = jnp.minimum(progress / POLISH, 1), (progress - POLISH) / (1 - POLISH)
         pace = jnp.where(second < 0, 0.01 + jnp.cos(first * jnp.pi / 2) ** 2, 0.08 * 0.01**second)

@@ -112,7 +112,7 @@ class Designer:
         )
 
     def _scales(self) -> np.ndarray:
-        """For `minimize_budget`, from all of the budget on one mode up to what a static network needs."""
+        """For a least budget: from all of it on one mode, up to what a static network needs."""
         if self.margin is None:
             return np.ones(1)
         needed = []
@@ -133,7 +133,7 @@ class Designer:
         return [exponent(model, net, s, solver=self.solver, seed=seed) for model, s in pairs]
 
     def _cautious_gamma(self, net: Network, scale: float) -> float:
-        """The worst Γ plus its error, so that a design that cannot be computed well does not win."""
+        """The worst Γ plus its error, so that an ill-conditioned design does not win."""
         estimates = self._estimates(net, scale, self.judging_seed)
         # A standard error matters for a margin, but not between designs judged on one orbit.
         errors = 0 if self.margin is None else 3
@@ -182,7 +182,8 @@ class Designer:
         )
 
     def search(self, warm_start: Network | None) -> tuple[Finalist, list[float]]:
-        family, history, inherited = self.goal.family, [], []
+        family, inherited = self.goal.family, []
+        history: list[float] = []
         search = Search(self.goal, self.space, self.effort, self._scales())
         if (subspace := self.space._subspace()) is not None:
             inner = Designer(

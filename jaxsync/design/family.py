@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
+from .._types import Array
 from ..networks.commuting import helmert
 from ..networks.waveforms import Fourier, Steps, Waveform
 
@@ -75,8 +76,10 @@ class Timing(eqx.Module):
 
 
 class Family(eqx.Module):
-    timing: eqx.AbstractVar[Timing]
-    caps: eqx.AbstractVar[Any]
+    """`caps` limits each direction's share, or is None."""
+
+    timing: Timing
+    caps: Any
 
     def values(self, shares: Array) -> Array:
         """The eigenvalues or the weights that go with some shares."""
@@ -116,11 +119,9 @@ class Family(eqx.Module):
 class Spectra(Family):
     """Eigenvalues that mix the `vertices`, and satisfy `rows @ (λ − 1) ≤ room`.
 
-    Where mixing does not guarantee that, the spectrum is drawn toward the uniform one until it does.
+    Where mixing does not ensure that, the spectrum is drawn toward the uniform one until it does.
     """
 
-    timing: Timing
-    caps: Any
     vertices: Float[Array, "directions modes"]
     rows: Float[Array, "limits modes"]
     room: Float[Array, " limits"]
@@ -148,8 +149,6 @@ class Weights(Family):
     A direction with the whole budget has the weight `full`.
     """
 
-    timing: Timing
-    caps: Any
     places: Array
     full: Array
 

@@ -160,7 +160,8 @@ class Design(Tabular):
             ("best static", f"gamma = {with_error(evidence.static, evidence.static_error)}"),
             (
                 "paper's sine",
-                f"gamma = {with_error(evidence.sine, evidence.sine_error)} (activity {evidence.sine_activity:.4g})",
+                f"gamma = {with_error(evidence.sine, evidence.sine_error)} "
+                f"(activity {evidence.sine_activity:.4g})",
             ),
             ("optimised", f"gamma = {with_error(self.gamma, self.error)}"),
             *evidence._rows(),

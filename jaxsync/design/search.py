@@ -179,7 +179,7 @@ class Search:
                 break
 
     def _choose(self, count: int) -> list[Candidate]:
-        """The given starts, then the best of the rest, skipping those that are the same in effect."""
+        """The given starts, then the best of the rest, skipping repeats."""
         chosen, rest = self.found[: len(self.given)], self.found[len(self.given) :]
         rest = sorted(rest, key=lambda candidate: candidate.score)
         if self.goal.margin is None:
@@ -197,7 +197,7 @@ class Search:
         starts = effort.starts or int(
             np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
         )
-        longest = (400 if self.goal.margin is None else 900) * (
+        longest = (400 if self.goal.margin is None or self.goal.noisy else 900) * (
             2 if cheap and self.goal.margin is None else 1
         )
         steps = effort.steps or int(np.clip(affordable / starts / 0.55, 40, longest))

@@ -62,8 +62,8 @@ class Space:
         needed = (self.segments or 2) * (self.min_dwell or 0)
         if needed > longest * (1 + 1e-12):
             raise ValueError(
-                f"{self.segments or 2} segments of at least {self.min_dwell:g} do not fit in a period "
-                f"of {longest:.6g}. Lower min_dwell or segments, or lengthen the period."
+                f"{self.segments or 2} segments of at least {self.min_dwell:g} do not fit "
+                f"in a period of {longest:.6g}. Lower min_dwell or segments, or lengthen the period."
             )
 
     def _set(self, **fields: Any) -> None:
@@ -93,7 +93,8 @@ class Space:
             if period < max(least, low):
                 raise ValueError(
                     f"A map moves in whole steps, and this space needs a period of at least "
-                    f"{max(least, np.ceil(low)):g} of them, but allows {period:g}. Lengthen the period."
+                    f"{max(least, np.ceil(low)):g} of them, but allows {period:g}. "
+                    "Lengthen the period."
                 )
             if not (self.segments or self.harmonics):
                 count = int(period // dwell) if period // dwell <= 64 else count

@@ -209,12 +209,14 @@ class Edges(Space):
         super().__post_init__()
         if self.n > LARGEST_SPACE:
             raise ValueError(
-                f"Edges takes at most {LARGEST_SPACE} nodes, but n = {self.n:,}. TwoGroup takes any number."
+                f"Edges takes at most {LARGEST_SPACE} nodes, but n = {self.n:,}. "
+                "TwoGroup takes any number."
             )
         allowed = self._allowed()
         if not self.directed and (allowed != allowed.T).any():
             raise ValueError(
-                "Some edges of the graph run one way only. Pass directed=True, or add their reverses."
+                "Some edges of the graph run one way only. "
+                "Pass directed=True, or add their reverses."
             )
         if (roots := components(self.n, *np.nonzero(allowed))[1]) > 1:
             raise ValueError(
@@ -260,9 +262,7 @@ class Edges(Space):
                 labels,
             )
         stack = np.pad(waveform.values, ((0, 0), (0, 1)))[:, family.places]
-        return from_edges(
-            self.n, EdgeList(*np.nonzero(stack), stack[stack != 0]), waveform.durations, labels
-        )
+        return from_edges(self.n, EdgeList.of(stack), waveform.durations, labels)
 
     def _static(self, family: Weights) -> np.ndarray:
         pairs = self._pairs()

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
+from .._types import Array
 from ..models.model import Model
 from ..models.orbit import tabulate_orbit
 from ..numerics.matrices import Scaled, exponential, matmul, power
@@ -38,7 +39,7 @@ def _generator(jacobian: Array, coupling: Array, sigma: Array, laplacian: Array)
 class Periodic(eqx.Module):
     """For a constant linearisation: the growth of a high power of the monodromy matrix.
 
-    Unlike the spectral radius it has a derivative where multipliers meet, as at the optimum they do.
+    Unlike the spectral radius it has a derivative where multipliers meet, as they do at optima.
     """
 
     jacobian: Array
@@ -184,7 +185,7 @@ class Sampled(eqx.Module):
         times, vectors, mean = memory
 
         def segment(carry: Any, inputs: Any) -> tuple[Any, Array]:
-            v, log = self._advance(carry[1], carry[0], *inputs, sigma)
+            v, log = self._advance(carry[1], carry[0], inputs[0], inputs[1], sigma)
             return (carry[0] + inputs[1], v), log
 
         repeated = jax.tree.map(lambda x: jnp.concatenate([x] * self.periods), schedule)

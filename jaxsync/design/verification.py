@@ -19,7 +19,7 @@ from ..simulation.dynamics import Setup, run
 from ..stability.bounds import lower_bound
 from ..stability.estimate import Estimate, Options
 from ..stability.exponents import exponent
-from ..stability.linearisation import Node, as_model, is_statistical, linearise
+from ..stability.linearisation import Cycle, Node, as_model, is_statistical, linearise
 from ..stability.methods import Problem, solve_many
 from ..stability.steady import Constant
 from .family import Family
@@ -66,6 +66,9 @@ def measured_constraints(net: Network, space: Space) -> dict[str, float]:
 def _recomputed(
     model: Model, node: Node, net: Network, sigma: float, solver: Any
 ) -> tuple[Estimate, str]:
+    if isinstance(node, Cycle):
+        other = diffrax.Dopri5() if solver is None else diffrax.HalfSolver(solver)
+        return exponent(model, net, sigma, solver=other, seed=1), "the steps of another solver"
     if not isinstance(node, Constant):
         return exponent(
             model, net, sigma, solver=solver, seed=1

@@ -91,7 +91,7 @@ def _checksum(dataset: xr.Dataset) -> str:
     for name in sorted(map(str, dataset.variables)):
         values = dataset[name].values
         if values.dtype.kind in "biuf":
-            digest.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
+            digest.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
     for key in ("record", "model", "network", "settings"):
         digest.update(str(dataset.attrs.get(key)).encode())
     return digest.hexdigest()
@@ -138,7 +138,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, from a newer jaxsync "
-            f"({dataset.attrs.get('jaxsync_version')}); this one reads up to {FORMAT_VERSION}. Upgrade it."
+            f"({dataset.attrs.get('jaxsync_version')}); "
+            f"this one reads up to {FORMAT_VERSION}. Upgrade it."
         )
     if checksum != _checksum(dataset):
         raise ValueError(

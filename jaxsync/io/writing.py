@@ -96,8 +96,7 @@ def _schedule(net: Network, samples: int | None, suffix: str) -> tuple[EdgeList,
             # Weights made from eigenvalues are symmetric, and absent, only to rounding.
             stack = (stack + stack.transpose(0, 2, 1)) / 2
             stack[np.abs(stack) < 4 * np.finfo(float).eps * np.abs(stack).max()] = 0
-        snapshots, targets, sources = np.nonzero(stack)
-        edges = EdgeList(snapshots, targets, sources, stack[stack != 0])
+        edges = EdgeList.of(stack)
     _check(len(edges.weights), most_edges, "weights", cure)
     if suffix != ".csv":
         _check(count * net.n**2, MOST_ENTRIES, "entries", cure)

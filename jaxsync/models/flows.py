@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._checks import is_traced, number, numbers
+from .._types import Array
 from .model import Flow
 
 

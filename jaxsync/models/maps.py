@@ -3,8 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
+from .._types import Array
 from .flows import Named, named
 from .model import Map
 

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._checks import brief, is_traced, number, numbers, one_of
+from .._types import Array
 from ..numerics.functions import traceable
 from ..numerics.matrices import matmul
 
@@ -168,6 +168,9 @@ class Flow(Model):
 
     discrete: ClassVar[bool] = False
 
+    def __init__(self, f: Callable[..., Any], h: Any, x0: Any, args: Any = None) -> None:
+        super().__init__(f, h, x0, args)
+
 
 class Map(Model):
     """A node in discrete time: xᵢ[t+1] = f(t, xᵢ, args) − σ Σⱼ Lᵢⱼ[t] h(xⱼ).
@@ -176,6 +179,9 @@ class Map(Model):
     """
 
     discrete: ClassVar[bool] = True
+
+    def __init__(self, f: Callable[..., Any], h: Any, x0: Any, args: Any = None) -> None:
+        super().__init__(f, h, x0, args)
 
 
 def check_model(model: Any) -> None:

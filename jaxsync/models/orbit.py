@@ -7,8 +7,9 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..numerics.loops import loop, one_kernel
 from ..numerics.march import Position, componentwise, march, relative
 from ..numerics.matrices import Scaled, epsilon, matmul
@@ -28,7 +29,7 @@ class Kind(enum.Enum):
 
 
 class Orbit(NamedTuple):
-    """A cycle is solved twice, to `cycle_tolerances`: row 0 is the coarse one and row 1 the fine."""
+    """A cycle is solved twice, to `cycle_tolerances`: row 0 coarsely, and row 1 finely."""
 
     kind: Kind
     points: Any = None
@@ -51,7 +52,7 @@ def iterate(model: Model, t: Array, x: Array) -> Array:
 
 
 def pair_error(error: Any, y0: Any, y1: Any) -> Array:
-    """The error of an orbit together with tangent vectors, which an orbit at rest would not show."""
+    """The error of an orbit and its tangent vectors, which move even if it is at rest."""
     return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(error[1], y0[1], y1[1], 0))
 
 
@@ -116,7 +117,7 @@ def around(
         product = Scaled.of(at.y[1], carry[1])
         return at._replace(y=(at.y[0], product.matrix)), product.log
 
-    def run(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+    def run(carry: Any) -> Any:
         return loop(
             lambda c: (c[0].t < period) & (c[0].steps < _CYCLE_STEPS),
             stride,
@@ -272,7 +273,7 @@ def jacobians_along(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 @eqx.filter_jit
 def _table(model: Model, x: Array, interval: Array, solver: Any) -> tuple[Array, Array]:
-    def step(at: Position, stop: Array) -> tuple[Position, Array]:
+    def step(at: Position, stop: Any) -> tuple[Position, Array]:
         if model.discrete:
             return at._replace(t=stop, y=iterate(model, at.t, at.y)), at.y
         rtol, limit = _survey_rtol(), _CYCLE_STEPS // 100

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from .._checks import is_traced, number, numbers
+from .._types import Array
 from ..numerics.functions import traceable
 from .network import Network
 from .waveforms import Function, Steps, as_series, check_durations
@@ -62,18 +62,18 @@ def from_edges(
     weights = weights[weights != 0]
     names = None if labels is None or list(labels) == list(range(n)) else tuple(labels)
     # Dense matrices are faster, and are used where they take little more memory.
-    if count * n * n <= max(8 * len(weights), 2**20 if n <= 32 else 0) or not len(weights):
-        if count * n * n <= 2**27:
-            stack = np.zeros((count, n, n))
-            stack[snapshots, targets, sources] = weights
-            return DenseNetwork(n, Steps(stack, durations), durations.sum(), names)
+    entries = count * n * n
+    if entries <= min(max(8 * len(weights), 2**20 if n <= 32 else 0), 2**27):
+        stack = np.zeros((count, n, n))
+        stack[snapshots, targets, sources] = weights
+        return DenseNetwork(n, Steps(stack, durations), durations.sum(), names)
     if not len(weights):
-        snapshots, targets, sources, weights = *np.zeros((3, 1), int), np.zeros(1)
+        snapshots, targets, sources, weights = np.zeros((4, 1), int)  # one weightless loop
     offsets = np.searchsorted(snapshots, np.arange(count + 1))
     touched = np.unique(np.concatenate([snapshots * n + targets, snapshots * n + sources])) // n
     width, active = int(np.diff(offsets).max()), int(np.bincount(touched).max())
     ends = targets.astype(np.int32), sources.astype(np.int32)
-    return SparseNetwork(n, width, active, offsets, *ends, weights, durations, names)
+    return SparseNetwork(n, width, active, offsets, *ends, weights.astype(float), durations, names)
 
 
 def switching(adjacencies: Any, durations: Any) -> Network:

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from .._checks import is_traced, number, numbers, whole
+from .._types import Array
 from .network import Modes, Network, Operator, cycle_of
 from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
 
@@ -55,8 +55,10 @@ def helmert_weights(eigenvalues: Any) -> Any:
 
 
 class _Commuting(Network):
-    waveform: eqx.AbstractVar[Waveform]
-    basis: eqx.AbstractVar[Any]
+    n: int = eqx.field(static=True)
+    omega: Array
+    waveform: Waveform
+    basis: Any
 
     @property
     def labels(self) -> None:  # type: ignore[override]
@@ -88,11 +90,20 @@ class _Commuting(Network):
     def _waveform(self) -> Waveform:
         return self.waveform
 
+    def _cycle(self) -> Any:
+        return cycle_of(self.omega)
+
+    def _is_static(self) -> Any:
+        return self.omega == 0
+
+    def _modes(self) -> Modes:
+        raise NotImplementedError
+
     def _normalized(self, instant: bool) -> Network:
         return self
 
     def _strength(self) -> Array:
-        return self._modes()._strength()  # type: ignore[union-attr]
+        return self._modes()._strength()
 
     def _operator(self, segment: Any) -> Operator:
         def apply(phase: Any, x: Array) -> Array:
@@ -115,12 +126,8 @@ def _unless(static: Any, segment: Any, phase: Any) -> tuple[Array, Array]:
 class TwoGroupNetwork(_Commuting):
     """See `two_group`."""
 
-    n: int = eqx.field(static=True)
     chosen_m: int | None = eqx.field(static=True)
     activity: Array
-    omega: Array
-    waveform: Waveform
-    basis: Any
 
     @property
     def m(self) -> int:
@@ -146,12 +153,6 @@ class TwoGroupNetwork(_Commuting):
         names = {kind: name for name, kind in NAMED.items()}
         shape = names.get(type(self.waveform), "stepped" if self.waveform.stepped else "custom")
         return f"two groups (m = {self.m}), {shape} waveform, activity {self.activity:.6g}"
-
-    def _cycle(self) -> Any:
-        return cycle_of(self.omega)
-
-    def _is_static(self) -> Any:
-        return self.omega == 0
 
     def _gains(self) -> Any:
         xp = jnp if is_traced((self.activity, self.omega)) else np
@@ -217,17 +218,12 @@ def two_group(
         omega = np.pi / number("dwell", dwell, above=0)
     omega = number("omega", 1.0 if omega is None else omega, at_least=0)
     return TwoGroupNetwork(
-        n, m, number("activity", activity), omega, waveform, check_basis(basis, n)
+        n, omega, waveform, check_basis(basis, n), m, number("activity", activity)
     )
 
 
 class SpectralNetwork(_Commuting):
     """See `spectral`. The waveform's values are the n − 1 eigenvalues."""
-
-    n: int = eqx.field(static=True)
-    omega: Array
-    waveform: Waveform
-    basis: Any
 
     def parameters(self) -> dict[str, Any]:
         return {"omega": self.omega}
@@ -240,12 +236,6 @@ class SpectralNetwork(_Commuting):
 
     def _title(self) -> str:
         return "eigenvalue schedules"
-
-    def _cycle(self) -> Any:
-        return cycle_of(self.omega)
-
-    def _is_static(self) -> Any:
-        return self.omega == 0
 
     def _spectrum(self, value: Array) -> Array:
         return value

@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from .._checks import is_traced
+from .._types import Array
 from .network import Network, Operator
 from .waveforms import Steps, Waveform
 from .weighted import DenseNetwork, SparseNetwork
@@ -42,7 +42,7 @@ class NeighbourTable(Network):
             jnp.asarray(table)[segment] for table in (self.sources, self.weights, self.degrees)
         )
 
-        def apply(_: Any, x: Array) -> Array:
+        def apply(_: Any, x: Any) -> Array:
             total = degrees[:, None] * x
             for source, weight in zip(sources, weights, strict=True):
                 total -= weight[:, None] * x.at[source].get(mode="promise_in_bounds")

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from .._checks import brief, is_traced, number, one_of, whole
+from .._types import Array
 from ..numerics.matrices import epsilon
 from .waveforms import Waveform
 
@@ -81,7 +81,7 @@ class Timed(eqx.Module):
         def piece(t: Array) -> tuple[Operator, Array]:
             segment, until = clock.locate(t)
             if len(clock.knots) == 2:
-                segment, until = 0, jnp.asarray(jnp.inf)
+                segment, until = np.asarray(0), jnp.asarray(jnp.inf)
             operator = self._operator(segment)
             if waveform.stepped:
                 return lambda _, x: operator(0.0, x), until
@@ -168,7 +168,14 @@ class _Still(Waveform):
 STILL = _Still()
 
 
-class Network(Timed):
+class _Nodes:
+    """Declared outside the dataclasses, so that each network may hold these or compute them."""
+
+    n: int
+    labels: tuple[Any, ...] | None
+
+
+class Network(_Nodes, Timed):
     """Who is coupled when. `A[i, j]` is the edge from j to i, and L = diag(A·1) − A.
 
     Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`.
@@ -177,9 +184,6 @@ class Network(Timed):
         n: the number of nodes.
         labels: the nodes' names, or None if they are just 0 … n − 1.
     """
-
-    n: eqx.AbstractVar[int]
-    labels: eqx.AbstractVar[tuple[Any, ...] | None]
 
     @property
     def period(self) -> Any:
@@ -333,7 +337,7 @@ def check_network(net: Any) -> None:
 def check_whole_steps(net: Network, periods: Any = None) -> Any:
     """A map sees its network only at whole times, so the network must keep to whole steps.
 
-    Raises if it is known not to, at its own period or else at `periods`, and returns whether it does.
+    Returns whether it does, at its own period or else at `periods`; raises if it is known not to.
     """
     net = getattr(net, "network", net)
     if not net._is_periodic():

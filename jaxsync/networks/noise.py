@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._checks import number, seed_of
+from .._types import Array
 from .network import Clock, Network, Operator, Schedule, check_network
 from .waveforms import Waveform
 

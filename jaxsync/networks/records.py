@@ -1,4 +1,4 @@
-"""Networks as plain data (names, numbers and arrays), and back. Stored files depend on this layout."""
+"""Networks as plain data, and back. Stored files depend on this layout."""
 
 from typing import Any
 
@@ -81,7 +81,7 @@ def from_record(record: Record) -> Network:
         shared = np.asarray(record["omega"], float), _waveform(record["waveform"]), record["basis"]
         if kind == "spectral":
             return SpectralNetwork(n, *shared)
-        return TwoGroupNetwork(n, record["m"], np.asarray(record["activity"], float), *shared)
+        return TwoGroupNetwork(n, *shared, record["m"], np.asarray(record["activity"], float))
     labels, notes = _hashable(record["labels"]), _hashable(record["notes"])
     if kind == "smooth":
         waveform = _waveform(record["waveform"])

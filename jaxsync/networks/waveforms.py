@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._checks import is_traced, numbers, one_of
+from .._types import Array
 from ..numerics.functions import traceable
 
 _MOST_HARMONICS = 64

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from .._checks import is_traced
+from .._types import Array
 from .network import Network, Notes, Operator, period_of
 from .waveforms import Function, Steps, Waveform
 
@@ -22,6 +22,11 @@ class EdgeList(NamedTuple):
     targets: np.ndarray
     sources: np.ndarray
     weights: np.ndarray
+
+    @staticmethod
+    def of(stack: np.ndarray) -> "EdgeList":
+        snapshots, targets, sources = np.nonzero(stack)
+        return EdgeList(snapshots, targets, sources, stack[snapshots, targets, sources])
 
 
 def _scale_to(budget: float, spent: Any) -> Any:
@@ -41,8 +46,6 @@ class _Weighted(Network):
     """`components`, if set, numbers the strongly connected components, and the edges between
     them then damp their targets without driving them. That keeps every exponent, and removes the
     Jordan blocks that would spoil the computation."""
-
-    components: eqx.AbstractVar[Any]
 
     def edges(self) -> EdgeList:
         """The edges of a piecewise-constant network whose values are known."""
@@ -90,8 +93,7 @@ class DenseNetwork(_Weighted):
         return jnp.where(np.eye(self.n, dtype=bool), jnp.inf, self._outline()).min()
 
     def edges(self) -> EdgeList:
-        weights = _off_diagonal(np.asarray(self.waveform.outline()))
-        return EdgeList(*np.nonzero(weights), weights[weights != 0])
+        return EdgeList.of(_off_diagonal(np.asarray(self.waveform.outline())))
 
     def _outline(self) -> Array:
         if self._is_periodic():
@@ -227,7 +229,7 @@ class SparseNetwork(_Weighted):
             components = jnp.asarray(self.components)
             weights = jnp.where(components[targets] == components[sources], weights, 0.0)
 
-        def apply(_: Any, x: Array) -> Array:
+        def apply(_: Any, x: Any) -> Array:
             inputs = weights[:, None] * x.at[sources].get(mode="promise_in_bounds")
             return (degrees * x).at[targets].add(-inputs, mode="promise_in_bounds")
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -54,7 +54,7 @@ def traceable(
     if shape is not None and output.shape != shape and not output.size == 1 == sum(shape or (1,)):
         raise ValueError(f"{name} must return shape {shape}, but returns shape {output.shape}.")
     if isinstance(function, Partial | eqx.Module):
-        return function
+        return cast(Callable[..., Any], function)
     if is_traced(jaxpr.consts):
         closure = eqx.filter_closure_convert(lambda *x: call(x, arrays), *inputs)
         return Partial(lambda c, *x: _call_closure(c, len(inputs), *x), closure)
@@ -62,6 +62,6 @@ def traceable(
 
 
 def fingerprint(function: Callable[..., Any], *inputs: Any) -> str:
-    """A digest of what a function computes, constants included. It may change with JAX's version."""
+    """A digest of what a function computes, constants included, for one version of JAX."""
     text = jax.jit(lambda *x: function(*x)).lower(*inputs).as_text()
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from .._types import Array
 from .loops import barrier
 from .matrices import exponential, matmul
 from .planar import Planar, Traceless, combination, cosh_sinhc
@@ -107,7 +107,7 @@ class Magnus(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, None, Any, Any, diffrax.RESULTS]:
+    ) -> tuple[Any, None, Any, Any, Any]:
         term = getattr(terms, "term", terms)
         if isinstance(term, MatrixTerm):
             y1 = matmul(_matrix_step(term, t0, t1 - t0), y0)

@@ -13,11 +13,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from .loops import barrier, select
 
-Field = Callable[[Array, Any], Any]
+Field = Callable[[Any, Any], Any]
 
 # An accepted step changes a solution by a factor of about e³ at most, so this many stay in range.
 STRIDE = 16
@@ -74,7 +75,7 @@ def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tup
 
 
 def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
-    """`step(field, t, h, y, slope) -> (y1, error, slope at y1)`, and the power of h in that error."""
+    """`step(field, t, h, y, slope) -> (y1, error, slope)`, and the power of h in that error."""
     if solver is None:
         return _unrolled_tsit5, 5
     if isinstance(solver, diffrax.AbstractImplicitSolver):

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from . import planar
 from .loops import repeat, select
 from .planar import Planar, Traceless
@@ -156,7 +157,7 @@ def _(measure: Callable[[Array], Array], primals: Any, tangents: Any) -> tuple[A
 
     right = inverse_iteration(jnp.cos(jnp.arange(len(matrix)) ** 2 + 0.5) + 0j, 0)
     left = inverse_iteration(right.conj(), 1)
-    return value, (jnp.outer(left, right) / (left @ right) * change).sum()
+    return value, (left[:, None] * right[None] / (left @ right) * change).sum()
 
 
 def log_radius(product: Scaled) -> Array:

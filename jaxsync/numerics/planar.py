@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from .loops import barrier
 
 

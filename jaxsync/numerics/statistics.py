@@ -4,8 +4,9 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
+
+from .._types import Array
 
 BINS = 64
 _PROBES = 24

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._types import Array
 from ..models import Optoelectronic
 from ..networks import Network, noisy, two_group
 from ..networks.commuting import TwoGroupNetwork

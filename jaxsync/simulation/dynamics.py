@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
+from .._types import Array
 from ..models.model import Model
 from ..models.orbit import escaped
 from ..networks.network import Network, Operator
@@ -80,7 +81,7 @@ def run(
                 at,
             )
         if setup.noise is None:
-            size = epsilon() * jnp.abs(after.y).max()
+            size: Any = epsilon() * jnp.abs(after.y).max()
         else:
             size = setup.noise * jnp.sqrt(after.t - at.t)
         key = jax.random.fold_in(noise_key, after.steps.astype(jnp.uint32))
@@ -91,7 +92,7 @@ def run(
             model.discrete | (at.t + at.dt > at.t)
         )
 
-    def record(at: Position, stop: Array) -> tuple[Position, tuple[Array | None, Array]]:
+    def record(at: Position, stop: Any) -> tuple[Position, tuple[Array | None, Array]]:
         at = lax.while_loop(
             lambda at: (at.t < stop) & (at.steps < setup.max_steps) & alive(at),
             lambda at: stride(at, stop),

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from .._checks import is_traced, number, numbers, one_of, seed_of, warn_if_float32, whole
+from .._types import Array
 from ..models.model import Model, check_model
 from ..networks.neighbours import tabulated
 from ..networks.network import DENSE_ENTRIES, Network, check_network, check_whole_steps

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..models.model import Model
 from ..models.orbit import probe
 from ..numerics.loops import loop, one_kernel, select, with_gradient
@@ -69,7 +70,7 @@ def _rates(
             run = carry[0]
             return (run.at.t < end) & (run.at.steps < limit) & tangents.is_alive(run)
 
-        def fill(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        def fill(carry: Any) -> Any:
             return loop(going, advance, carry, reverse=reverse)
 
         start = run, jnp.zeros(tangents.count), jnp.zeros(tangents.count)
@@ -87,7 +88,9 @@ def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
     model, options = job.model, job.options
     keys = jax.random.split(jax.random.key(options.seed), 3)
     x = model._start() * (1 - 1e-9 * jax.random.uniform(keys[0], (model.dimension,)))
-    rtol = jnp.clip(options.tolerance(job.tol) / 20, max(1e-12, 64 * epsilon()), 2e-4)
+    # A spectrum is held tighter, since its sum is often known exactly.
+    finer = 300 if job.net is None else 50
+    rtol = jnp.clip(options.tolerance(job.tol) / finer, max(1e-12, 64 * epsilon()), 1e-4)
     if model.discrete:
         spacing, width = jnp.ones(()), jnp.asarray(float(_MAP_STEPS_PER_BIN))
     else:
@@ -166,7 +169,7 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
     failure = jnp.where(jnp.isnan(last.rates).any(), int(Code.STEP_LIMIT), 0)
     failure = jnp.where(tangents.is_alive(run), failure, int(Code.DIVERGED))
     # A window that holds no whole period has not seen all of the network.
-    error = jnp.where(last.width * BINS < job.period, jnp.inf, last.error)
+    error: Array = jnp.where(last.width * BINS < job.period, jnp.inf, last.error)
     value = _value(last.rates, job)
     value, error = worst(value, error) if only_worst else (value, error)
     return value, (last, error, failure)

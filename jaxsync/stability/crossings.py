@@ -1,5 +1,6 @@
 """Where a curve that is known only to within an error passes through zero."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -66,8 +67,8 @@ class Samples:
     def brackets(self) -> Iterator[tuple[int, int]]:
         """Neighbouring decided samples of opposite sign."""
         signs = self.signs()
-        decided = np.flatnonzero(signs)
-        return ((i, j) for i, j in zip(decided, decided[1:], strict=False) if signs[i] != signs[j])
+        decided = np.flatnonzero(signs).tolist()
+        return ((i, j) for i, j in itertools.pairwise(decided) if signs[i] != signs[j])
 
     def crossing(self, i: int, j: int, points: int) -> Crossing:
         """Narrow a bracket until the curve's own error is all that is left."""

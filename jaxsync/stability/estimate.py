@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._checks import is_traced, number, seed_of, whole
 from .._display import Rows, Tabular, with_error
+from .._types import Array
 from ..numerics.march import check_solver
 
 
@@ -28,10 +28,10 @@ class Code(enum.IntEnum):
 REASONS = {
     Code.CONVERGED: "converged",
     Code.TOLERANCE_NOT_MET: "the tolerance was not met",
-    Code.STEP_LIMIT: "the step limit was reached; raise max_steps, or if stiff use an implicit solver",
+    Code.STEP_LIMIT: "the step limit was reached; raise max_steps, or try an implicit solver",
     Code.DIVERGED: "the orbit diverges",
     Code.NOT_FINITE: "the computation met a number that is not finite",
-    Code.INVALID_NETWORK: "the network's timing is invalid (negative, or not whole steps for a map)",
+    Code.INVALID_NETWORK: "the network's timing is negative, or not whole steps for a map",
     Code.NONE_STABLE: "no stable coupling was found in the range searched",
 }
 

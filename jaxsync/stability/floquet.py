@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..models.orbit import around, cycle_tolerances
 from ..numerics import planar
 from ..numerics.loops import loop, select, through, with_gradient

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._checks import is_traced
+from .._types import Array
 from ..models.model import Flow, Map, Model
 from ..models.orbit import Kind, Orbit, coupling_ratio, survey
 from ..networks.network import Modes

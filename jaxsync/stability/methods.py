@@ -13,8 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..networks.network import Modes, Network
 from ..networks.structure import mirror_symmetric, simplified
 from .averaging import Job, average
@@ -227,7 +228,9 @@ def solve_many(problem: Problem, sigma: Array) -> Estimate:
 
 def idle_outputs(node: Node) -> tuple[int, ...]:
     """For `Problem.idle`. Only the methods that follow tangent vectors gain from it."""
-    return () if isinstance(node, Constant) else getattr(node, "model", node)._idle_outputs()
+    if isinstance(node, Constant):
+        return ()
+    return (node.model if isinstance(node, Cycle) else node)._idle_outputs()
 
 
 @eqx.filter_jit

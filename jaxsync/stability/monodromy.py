@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..networks.network import Modes
 from ..networks.weighted import SparseNetwork
 from ..numerics.loops import loop, one_kernel, repeat
@@ -67,7 +68,7 @@ def synchronous_direction(net: Any) -> Array:
 def transverse_basis(net: Any) -> Array:
     """Orthonormal columns at right angles to the synchronous direction, from a reflection."""
     mirror = synchronous_direction(net) + jnp.eye(net.n)[0]
-    return (jnp.eye(net.n) - jnp.outer(mirror, mirror) / mirror[0])[:, 1:]
+    return (jnp.eye(net.n) - mirror[:, None] * mirror[None] / mirror[0])[:, 1:]
 
 
 def half_trace(system: System) -> Array:
@@ -176,7 +177,7 @@ def uses_active_blocks(net: Any) -> bool:
 
 
 def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
-    """For a piecewise-constant network, or a map: exact but for rounding, which `noise` imitates."""
+    """For constant segments, or a map: exact but for rounding, which `noise` imitates."""
     if system.is_planar:
         return _planar_segments(system, noise, reverse)
     node, net, _ = system
@@ -194,7 +195,7 @@ def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
             factor, roundings = (
                 _propagator(matrix, durations[k], node.discrete)
                 if stepped
-                else (Scaled.of(matrix), 1)
+                else (Scaled.of(matrix), jnp.ones(()))
             )
             product = Scaled(matmul(factor.matrix, product.matrix), factor.log + product.log)
         # Shaken before it is rescaled, so that any cancellation in the product shows.

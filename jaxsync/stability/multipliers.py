@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Complex, Float
 
 from .._checks import is_traced, number, warn_if_float32
 from .._display import Rows, Tabular, with_error
+from .._types import Array
 from ..models.model import Model, check_model
 from ..networks.network import Modes, Network, check_network, check_whole_steps
 from ..numerics.planar import Planar
@@ -101,7 +101,7 @@ def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floque
 def floquet(
     model: Model, net: Network, sigma: Any, *, tol: Any = None, solver: Any = None
 ) -> Floquet:
-    """The monodromy matrix and the multipliers, for a constant linearisation and a periodic network.
+    """The monodromy matrix and multipliers, for a constant linearisation and a periodic network.
 
     Stuart-Landau is taken in its rotating frame, with the state (amplitude, phase). For
     derivatives, use `exponent`.

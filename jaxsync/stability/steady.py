@@ -4,9 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
+from .._types import Array
 from ..networks.network import Modes
 from ..numerics.loops import repeat, through, with_gradient
 from ..numerics.matrices import Scaled, epsilon, largest, leading_eigenvalue
@@ -81,7 +82,7 @@ def scalar_product(node: Constant, mode: Modes, sigma: Array) -> tuple[Array, Ar
     def mean(inputs: Any, reverse: bool) -> tuple[Array, Array]:
         count = jnp.minimum(jnp.round(lax.stop_gradient(inputs[1].cycle)), 1e9)
 
-        def add(t: Array, sums: Array) -> Array:
+        def add(t: Array, sums: Any) -> Any:
             return sums + jnp.array(term(inputs, 0, t / count))
 
         value, error = repeat(count, add, jnp.zeros(2), reverse=reverse) / count

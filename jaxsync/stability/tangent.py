@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array
 from ..models.model import Model
 from ..models.orbit import escaped, iterate
 from ..networks.network import Modes
@@ -64,6 +65,7 @@ class Tangents(eqx.Module):
 
     def start(self, x: Array, key: Array) -> Run:
         shape = (x.size, self.columns)
+        v: Array
         if isinstance(self.net, Modes):  # the same for each mode, so that they vary together
             v = jnp.repeat(jax.random.normal(key, (x.size, shape[1] // self.count)), self.count, 1)
         else:
@@ -102,7 +104,7 @@ class Tangents(eqx.Module):
 
         def map_stride(run: Run, stop: Array) -> tuple[Run, Array]:
             t, (x, v) = run.at.t, run.at.y
-            image = jnp.concatenate(field(piece(t)[0], t, x, _rows(v))[1])
+            image: Array = jnp.concatenate(field(piece(t)[0], t, x, _rows(v))[1])
             image, size = _orthonormal(image) if self.net is None else self._normalized(image)
             v = jnp.where(jnp.tile(size > VANISHED, self.columns // self.count), image, v)
             at = Position(t + 1, (iterate(self.model, t, x), v), run.at.dt, run.at.steps + 1)

@@ -67,7 +67,7 @@ class MsfSummary(Tabular):
 
     Attributes:
         zeros: where Λ changes sign.
-        intervals: the stretches of α on which Λ < 0; an end at inf is stable as far as was searched.
+        intervals: the stretches of α on which Λ < 0; inf means as far as was searched.
         curvature: Λ″ where Λ first turns negative, or None if it does so at 0 or never.
         can_help: the paper's criterion Λ″ < 0; None if it does not apply or is undecided.
         alpha, value, error: the points that were computed.
@@ -110,7 +110,7 @@ class MsfSummary(Tabular):
 
 
 def _curvature(node: Node, options: Options, zero: Crossing, room: float) -> tuple[float, float]:
-    """Λ″ from polynomial fits about the zero, whose spread over widths (and orbits) is the error."""
+    """Λ″ from polynomial fits about the zero, and their spread over widths and orbits."""
 
     offsets = np.linspace(-1, 1, 16)
 

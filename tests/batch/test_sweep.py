@@ -118,7 +118,8 @@ import jax, numpy as np, jaxsync as js
 from jaxsync.batch.grid import Grid
 used, solve = set(), Grid.solve
 Grid.solve = lambda *a: used.add(jax.numpy.zeros(()).device) or solve(*a)
-grid = js.sweep(js.models.StuartLandau(), js.networks.two_group(omega=0), np.linspace(0, 4, 9000), device="cpu")
+net = js.networks.two_group(omega=0)
+grid = js.sweep(js.models.StuartLandau(), net, np.linspace(0, 4, 9000), device="cpu")
 print(len(used), grid.gamma.sum().item())
 """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
