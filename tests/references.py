@@ -22,7 +22,7 @@ def _rate(factors, period):
         product = factor if product is None else factor @ product
         size = np.abs(product).max()
         product, log = product / size, log + np.log(size)
-    return (log + np.log(np.abs(np.linalg.eigvals(product)).max())) / period
+    return float((log + np.log(np.abs(np.linalg.eigvals(product)).max())) / period)
 
 
 def floquet_exponent(matrix, period, pieces=8):

@@ -42,10 +42,10 @@ class NetworkFlags:
     """Nodes in the paper's two-group network. [default: 11]"""
     m: Values = None
     """Eigenvalues in its first group. [default: half]"""
-    activity: Values = None
-    """Its amplitude A. [default: 0.15]"""
     omega: Values = None
     """Its angular frequency; 0 is static. [default: 1]"""
+    activity: Values = None
+    """Its amplitude A. [default: 0.15]"""
     dwell: Values = None
     """Switch every so many steps, in place of --omega. [default for maps: 10]"""
     waveform: Values = None

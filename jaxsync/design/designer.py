@@ -23,7 +23,7 @@ from ..stability.thresholds import alpha_grid, natural_scales
 from .descent import INFEASIBLE, Candidate, Goal
 from .family import Point
 from .result import Design
-from .search import Effort, Search, point_near, point_of, tidied
+from .search import Effort, Search, point_near, point_of, rank, tidied
 from .space import Space, merged
 from .surrogates import log_amplification, surrogate_for
 from .verification import verify
@@ -195,7 +195,7 @@ class Designer:
         search.given += [] if warm_start is None else [point_near(self.space, family, warm_start)]
         if not self.effort.is_over() or not inherited:
             search.run()
-        self.goal, best_so_far = search.goal, sorted(search.found, key=lambda c: c.score)
+        self.goal, best_so_far = search.goal, sorted(search.found, key=rank)
         inherited = [
             f._replace(point=point) for f, point in zip(inherited, search.given, strict=False)
         ]

@@ -134,9 +134,7 @@ class Design(Tabular):
         words = ["synchronizes" if self.synchronizes else "no schedule was found that synchronizes"]
         shares = list(self.verification.kicks.values())
         if self.synchronizes and shares and shares[0] < 1:
-            words = [
-                f"linearly stable, but only {shares[0]:.0%} of runs recover from the least kick"
-            ]
+            words = [f"linearly stable, but {1 - shares[0]:.0%} of runs fail from the least kick"]
         margin = self.settings.get("margin")
         if margin is not None and not self.gamma <= -margin:
             words.append(f"the margin of {margin:g} was not reached")

@@ -90,6 +90,11 @@ def fitted(goal: Goal, space: Space, longest_period: float, highest_scale: float
     return goal._replace(surrogates=tuple(fit))
 
 
+def rank(candidate: Candidate) -> float:
+    """The score without its rounding noise, so that among equals the first and simplest wins."""
+    return round(float(candidate.score), 9)
+
+
 def _seconds(goal: Goal, point: Point) -> float:
     schedule = jax.eval_shape(goal.family.schedule, point)
     each = sum(surrogate.seconds(schedule) for surrogate in goal.surrogates)
@@ -181,7 +186,7 @@ class Search:
     def _choose(self, count: int) -> list[Candidate]:
         """The given starts, then the best of the rest, skipping repeats."""
         chosen, rest = self.found[: len(self.given)], self.found[len(self.given) :]
-        rest = sorted(rest, key=lambda candidate: candidate.score)
+        rest = sorted(rest, key=rank)
         if self.goal.margin is None:
             fresh = np.append(True, np.diff([c.score for c in rest]) > 1e-7)
             rest = [rest[i] for i in np.argsort(~fresh, kind="stable")]
@@ -217,7 +222,7 @@ class Search:
             walkers, scores = jax.tree.map(lambda *parts: np.concatenate(parts), *done)
             order = np.argsort(walkers.best.score, kind="stable")
             self.history.extend(scores.min(0))
-            self.found = [_take(walkers.best, i) for i in order[:12]] + self.scouted
+            self.found = self.scouted + [_take(walkers.best, i) for i in order[:12]]
             if progress[0] < POLISH <= progress[-1] + progress[1] - progress[0]:
                 walkers = walkers._replace(
                     point=tidied(walkers.best.point), scale=walkers.best.scale

@@ -62,8 +62,8 @@ class Space:
         needed = (self.segments or 2) * (self.min_dwell or 0)
         if needed > longest * (1 + 1e-12):
             raise ValueError(
-                f"{self.segments or 2} segments of at least {self.min_dwell:g} do not fit "
-                f"in a period of {longest:.6g}. Lower min_dwell or segments, or lengthen the period."
+                f"{self.segments or 2} segments of at least {self.min_dwell:g} do not "
+                f"fit in a period of {longest:.6g}. Lower min_dwell or segments, or lengthen the period."
             )
 
     def _set(self, **fields: Any) -> None:

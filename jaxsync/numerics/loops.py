@@ -1,6 +1,6 @@
 """Loops of unknown length that run fast on a CPU and can be differentiated."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,8 +15,9 @@ State = TypeVar("State")
 
 _OLD_CPU_COMPILER = jax.__version_info__[:2] == (0, 10)
 
-# Primitives that XLA can emit inline, with or without `vmap`. Anything else (scatter, sort,
-# LAPACK, matrix products) needs its runtime, and keeps a loop from becoming one kernel.
+# Primitives that XLA can emit inline. Anything else (scatter, sort, LAPACK, matrix products, large
+# reductions) needs its runtime, and keeps a loop from becoming one kernel.
+_LARGEST_INLINE_REDUCTION = 2048
 _INLINE = frozenset(
     """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
@@ -28,11 +29,15 @@ _INLINE = frozenset(
 )
 
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
+def _can_inline(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+        name = equation.primitive.name
+        reduced = equation.invars[0].aval.size if name.startswith("reduce_") else 0
+        if name not in _INLINE or reduced > _LARGEST_INLINE_REDUCTION:
+            return False
+        if not all(map(_can_inline, jaxprs_in_params(equation.params))):
+            return False
+    return True
 
 
 @jax.custom_jvp
@@ -57,23 +62,36 @@ def one_kernel(function: Callable[[State], State], state: State) -> State:
     jax 0.10 merges only the tiniest, so there we set the attribute that marks them. Other back
     ends ignore it.
     """
-    size = sum(jnp.size(x) for x in jax.tree.leaves(state))
-    if not _OLD_CPU_COMPILER or size > 16384:
+    if not _OLD_CPU_COMPILER:
         return function(state)
     closed, shape = jax.make_jaxpr(function, return_shape=True)(state)
-    inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(state))]
 
-    def call(*inputs: Any) -> Any:
+    def call(*inputs: Any) -> list[Any]:
         count = len(closed.consts)
         return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
 
-    if not _INLINE.issuperset(_primitives(closed.jaxpr)):
-        return jax.tree.unflatten(jax.tree.structure(shape), call(*inputs))
-    # XLA aborts on such a kernel if it has optimised a parameter away, so each one is also
-    # returned, and the barriers keep JAX from pruning it.
-    both = jax.jit(lambda *inputs: lax.optimization_barrier((call(*inputs), inputs)))(*inputs)
-    both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shape), lax.optimization_barrier(both)[0])
+    inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(state))]
+    outputs = _marked(call, *inputs) if _can_inline(closed.jaxpr) else call(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+
+
+def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
+    @jax.custom_batching.custom_vmap
+    def kernel(*inputs: Any) -> list[Any]:
+        # XLA aborts on such a kernel if it has optimised a parameter away, so each one is also
+        # returned, and the barriers keep JAX from pruning it.
+        both = jax.jit(lambda *inputs: lax.optimization_barrier((call(*inputs), inputs)))(*inputs)
+        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(both)[0]
+
+    @kernel.def_vmap
+    def _(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        # `vmap` changes both the sizes and the operations, so the decision is made afresh.
+        mapped = jax.vmap(call, [0 if b else None for b in batched], axis_size=size)
+        outputs = one_kernel(lambda inputs: mapped(*inputs), list(inputs))
+        return outputs, [True] * len(outputs)
+
+    return kernel(*inputs)
 
 
 def loop(

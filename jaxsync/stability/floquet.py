@@ -79,7 +79,7 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
         return _Scheme(
             lambda system, level, reverse: by_magnus(system, first << level, reverse),
             1 / 16,  # halving the step leaves 1/63 of the difference; the rest is a margin
-            lambda level: eps * (4 + (first << level)),
+            lambda level: eps * (4 + (first << level) / 8 + jnp.sqrt(first << level)),
             lambda level: (first << level) <= limit,
             too_long,
         )

@@ -109,7 +109,7 @@ def test_the_kernels_export_for_cuda_with_no_host_callback(landau):
     kernel = functools.partial(cells_kernel, template, width=WIDTH)
     for function, inputs in ((kernel, (columns, 5)), (gradient, (np.ones(3),))):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*inputs).mlir_module()
-        assert "stablehlo.while" in text and "callback" not in text
+        assert "stablehlo.while" in text and "custom_call" not in text
 
 
 def test_chunks_spread_over_devices(landau):

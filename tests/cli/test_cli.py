@@ -57,9 +57,8 @@ def test_a_users_model_on_a_network_file(run):
         "exponent --model node.py:node --growth-rate -0.5 --network pair.csv --sigma 1 --json"
     )
     assert found["gamma"] == pytest.approx(-4.5) and found["network"]["nodes"] == 2
-    assert "Did you mean 'node'" in run("exponent --model node.py:nod", status=2).replace(
-        "hello", ""
-    )
+    Path("broken.py").write_text("import jaxsync as js\nnode = js.Flow(len, 1.0, 0.0)\n")
+    assert "broken.py, line 2" in run("exponent --model broken.py:node", status=2)
 
 
 def test_design_then_simulate_it(run):

@@ -68,7 +68,7 @@ def test_a_map_gets_the_square_wave_which_is_provably_optimal():
         design.gamma == pytest.approx(np.log(0.7 * 1.3) / 2)
         and "globally optimal" in design.verdict
     )
-    assert design.verification.amplification == pytest.approx(1.3 ** durations.max())
+    assert design.verification.amplification == pytest.approx(1.3**10)
 
 
 def test_where_nothing_beats_the_static_network_it_says_so():
@@ -80,10 +80,10 @@ def test_where_nothing_beats_the_static_network_it_says_so():
 def test_a_chaotic_node_is_judged_on_an_orbit_that_the_search_never_saw():
     model = M.Henon()
     design = js.optimize(
-        model, D.TwoGroup(5, np.pi / 2, max_activity=0.25), 0.35, steps=40, starts=2
+        model, D.TwoGroup(5, np.pi / 2, max_activity=0.2), 0.35, steps=40, starts=2
     )
     assert design.gamma == pytest.approx(
-        0.41922 + np.log(0.475 * 0.825) / 2, abs=4 * design.error + 1e-3
+        0.41922 + np.log(0.51 * 0.79) / 2, abs=4 * design.error + 1e-3
     )
     assert design.gamma == js.exponent(model, design.network, 0.35).value
     assert design.verification.agrees and design.beats_static
