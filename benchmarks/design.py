@@ -35,6 +35,8 @@ def main(quick: bool) -> bool:
         verdict = "met" if reached[-1] and seconds <= allowed else "**missed**"
         goal = f"{symbol} ≤ {target:g} in {allowed} s: {verdict}"
         name = call.replace(_GRAPH, "50 nodes, 100 edges")
-        rows.append([f"`{name}`", f"{symbol} = {value:.4f}", f"{share:.0%}", f"{seconds:.0f} s", goal])
+        rows.append(
+            [f"`{name}`", f"{symbol} = {value:.4f}", f"{share:.0%}", f"{seconds:.0f} s", goal]
+        )
     print(table(["Call", "Reached", "Converges from 1e-3", "Time", "Target"], rows), flush=True)
     return all(reached)

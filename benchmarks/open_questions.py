@@ -40,7 +40,9 @@ def _spaces(model: Any, options: Any) -> list[Any]:
     designs = [js.minimize_budget(model, space, **options) for space in spaces.values()]
     sine = js.networks.two_group(N, 0.1875, 0.1)
     rows = [["best static", f"{_margin_sigma(model):.3g}", "", "", ""]]
-    rows += [["the paper's sine", f"{_margin_sigma(model, sine):.3g}", f"{sine.period:.3g}", "", ""]]
+    rows += [
+        ["the paper's sine", f"{_margin_sigma(model, sine):.3g}", f"{sine.period:.3g}", "", ""]
+    ]
     header = ["Space", "Least σ", "Period", "Amplification", "Recovers from 0.001 / 0.01 / 0.1"]
     print(table(header, [*rows, *map(_row, spaces, designs)]), end="\n\n", flush=True)
     return designs
@@ -66,9 +68,15 @@ def _random(model: Any, designed: Any, count: int) -> None:
         "all edges, exponential weights": lambda: rng.exponential(size=(200, len(first))),
         "one random edge at a time": lambda: np.eye(len(first))[rng.integers(len(first), size=200)],
     }
-    rows = [[name, f"{g.mean():.4f}", f"{g.min():.4f}"] for name, w in kinds.items() for g in [gammas(w)]]
+    rows = [
+        [name, f"{g.mean():.4f}", f"{g.min():.4f}"]
+        for name, w in kinds.items()
+        for g in [gammas(w)]
+    ]
     rows.append(["designed", "", f"{designed.gamma:.4f}"])
-    print(table([f"At σ = {sigma:.4g}", "Mean Γ", f"Best Γ of {count}"], rows), end="\n\n", flush=True)
+    print(
+        table([f"At σ = {sigma:.4g}", "Mean Γ", f"Best Γ of {count}"], rows), end="\n\n", flush=True
+    )
 
 
 def _other_nodes(options: Any) -> None:

@@ -14,6 +14,7 @@ import jax
 from jax.tree_util import Partial
 
 from .._checks import brief, one_of
+from ..numerics.functions import original
 from ..numerics.threads import core_count
 from .grid import Grid
 from .kernel import Chunk
@@ -93,7 +94,7 @@ def _packed(grid: Grid) -> bytes:
     parts = jax.tree.leaves((grid.model, grid.net), is_leaf=lambda x: isinstance(x, Partial))
     while nested := [part for part in parts if isinstance(part, Partial)]:
         parts = [p for p in parts if not isinstance(p, Partial)]
-        parts += [item for p in nested for item in (p.func, *p.args)]
+        parts += [item for p in nested for item in (original(p), *p.args)]
     names = {getattr(x, "__module__", None) for x in (*parts, grid.model, grid.model.args)}
     installed = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
     own = [

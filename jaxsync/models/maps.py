@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._types import Array
+from ..numerics.functions import original
 from .flows import Named, named
 from .model import Map
 
@@ -51,7 +52,7 @@ class _SelfCoupled(Named, Map):
         super().__init__(_TIMELESS[rule], rule if h is None else h, x0, named(**parameters))
 
     def _coupling_ratio(self) -> Any:
-        return 1.0 if getattr(self.h, "func", None) in _TIMELESS else None
+        return 1.0 if any(original(self.h) is rule for rule in _TIMELESS) else None
 
 
 class Logistic(_SelfCoupled):

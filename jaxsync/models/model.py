@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -26,6 +26,11 @@ def _leaf(value: Any) -> Any:
     """Floats become arrays, so that a new value needs no new compilation."""
     if isinstance(value, float) or eqx.is_inexact_array(value):
         return numbers("args", value, allow_complex=True)
+    if not (eqx.is_array(value) or isinstance(value, Hashable)):
+        raise TypeError(
+            f"JAX cannot look inside the {type(value).__name__} in args. "
+            "Use a dict, a NamedTuple or an equinox.Module."
+        )
     return value
 
 

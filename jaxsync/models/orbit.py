@@ -1,10 +1,12 @@
 """The synchronous orbit: its time scale, and whether it rests, repeats, wanders or diverges."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -56,34 +58,44 @@ def pair_error(error: Any, y0: Any, y1: Any) -> Array:
     return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(error[1], y0[1], y1[1], 0))
 
 
+def with_tangent(x: Array) -> tuple[Array, Array]:
+    """A state for `follow`."""
+    return x, jnp.cos(jnp.arange(1.0, x.size + 1))[:, None]
+
+
+def _pair_field(model: Model, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+    rate, change = jax.jvp(functools.partial(model._rate, t), (y[0],), (y[1][:, 0],))
+    return rate, change[:, None]
+
+
+def follow(
+    model: Model, at: Position, stop: Any, solver: Any, rtol: Any, steps: int
+) -> tuple[Position, Array]:
+    """Advance the orbit, by one step if it is a map's, and say how much a tangent vector grew.
+
+    The vector is there for the step control. The error in the state alone depends on the origin
+    and the units of its variables, and can pass steps that are far too long.
+    """
+    field = functools.partial(_pair_field, model)
+    if model.discrete:
+        at = at._replace(t=at.t + 1, y=(iterate(model, at.t, at.y[0]), field(at.t, at.y)[1]))
+    else:
+        at = march(
+            field, at, stop, solver=solver, rtol=rtol, measure=pair_error, longest=1e6, steps=steps
+        )
+    size = jnp.maximum(jnp.abs(at.y[1]).max(), 1e-30)
+    return at._replace(y=(at.y[0], at.y[1] / size)), size
+
+
 def probe(model: Model, t: Any, x: Array, solver: Any, rtol: Any) -> tuple[Array, Array, Array]:
     """Follow the orbit for a fixed number of steps: the times, the states, and the logarithmic
     growth of a tangent vector at each."""
 
-    def field(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
-        return model._tangents(t, *y)[:2]
-
     def step(at: Position, _: None) -> tuple[Position, tuple[Array, Array, Array]]:
-        if model.discrete:
-            y = iterate(model, at.t, at.y[0]), field(at.t, at.y)[1]
-            at = at._replace(t=at.t + 1, y=y)
-        else:
-            at = march(
-                field,
-                at,
-                jnp.inf,
-                solver=solver,
-                rtol=rtol,
-                measure=pair_error,
-                longest=1e9,
-                steps=1,
-            )
-        x, v = at.y
-        size = jnp.maximum(jnp.abs(v).max(), 1e-30)
-        return at._replace(y=(x, v / size)), (at.t, x, jnp.log(size))
+        at, size = follow(model, at, jnp.inf, solver, rtol, 1)
+        return at, (at.t, at.y[0], jnp.log(size))
 
-    v = jnp.cos(jnp.arange(1.0, x.size + 1))[:, None]
-    return lax.scan(step, Position.start((x, v), t), length=_SURVEY_STEPS)[1]
+    return lax.scan(step, Position.start(with_tangent(x), t), length=_SURVEY_STEPS)[1]
 
 
 _probe = eqx.filter_jit(probe)
@@ -274,15 +286,10 @@ def jacobians_along(model: Model) -> tuple[np.ndarray, np.ndarray]:
 @eqx.filter_jit
 def _table(model: Model, x: Array, interval: Array, solver: Any) -> tuple[Array, Array]:
     def step(at: Position, stop: Any) -> tuple[Position, Array]:
-        if model.discrete:
-            return at._replace(t=stop, y=iterate(model, at.t, at.y)), at.y
-        rtol, limit = _survey_rtol(), _CYCLE_STEPS // 100
-        return march(
-            model._rate, at, stop, solver=solver, rtol=rtol, measure=componentwise, steps=limit
-        ), at.y
+        return follow(model, at, stop, solver, _survey_rtol(), _CYCLE_STEPS // 100)[0], at.y[0]
 
     times = interval * jnp.arange(_TABLE + _TABLE // 8, dtype=float)
-    states = lax.scan(step, Position.start(x), times + interval)[1]
+    states = lax.scan(step, Position.start(with_tangent(x)), times + interval)[1]
     return eqx.filter_vmap(model._jacobians)(times[-_TABLE:], states[-_TABLE:])
 
 

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from .._checks import is_traced, number, numbers
 from .._types import Array
 from ..numerics.functions import traceable
+from ..numerics.matrices import epsilon
 from .network import Network
 from .waveforms import Function, Steps, as_series, check_durations
 from .weighted import DenseNetwork, EdgeList, SparseNetwork
@@ -127,7 +128,11 @@ def static(adjacency: Any) -> Network:
 
 
 def _of_phase(function: Callable[[Array], Array], period: Array, phase: Array) -> Array:
-    return function(period * (phase % 1))
+    # A whole time must arrive whole, or a map would switch a step late.
+    t = period * (phase % 1)
+    whole = jnp.round(t)
+    close = jnp.abs(t - whole) <= 8 * epsilon() * period * (1 + jnp.abs(phase))
+    return function(t + jax.lax.stop_gradient(jnp.where(close, whole % period - t, 0.0)))
 
 
 def varying(adjacency: Callable[[Array], Any], period: Any = None) -> Network:

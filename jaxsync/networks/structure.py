@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._checks import is_traced
 from .commuting import TwoGroupNetwork
 from .network import Modes, Network
 from .noise import NoisyNetwork
-from .waveforms import Steps
+from .waveforms import Fourier, Steps
 from .weighted import DenseNetwork, EdgeList, SparseNetwork
 
 _LARGEST_EIGENPROBLEM = 2000
@@ -65,12 +66,14 @@ def _static_modes(n: int, edges: EdgeList, labels: np.ndarray) -> Modes | None:
 
 
 def _shared_modes(net: DenseNetwork) -> Modes | None:
-    """The eigenvalue schedules of symmetric snapshots, if they all commute."""
-    stack = np.asarray(net.waveform.outline())
-    if len(stack) * net.n**3 > 1e9 or not np.array_equal(stack, stack.transpose(0, 2, 1)):
-        return None
+    """The eigenvalue schedules of symmetric snapshots, or Fourier terms, if they all commute."""
+    waveform: Any = net.waveform
+    stepped = isinstance(waveform, Steps)
+    stack = np.asarray(waveform.values) if stepped else np.concatenate([waveform.cos, waveform.sin])
     laplacians = stack.sum(2)[:, :, None] * np.eye(net.n) - stack
     blur = 8 * net.n * _EPSILON * max(float(np.abs(laplacians).max()), 1e-300)
+    if len(stack) * net.n**3 > 1e9 or np.abs(stack - stack.transpose(0, 2, 1)).max() > blur:
+        return None
     mixture = np.tensordot(np.random.default_rng(0).uniform(1, 2, len(stack)), laplacians, 1)
     # Lifting the synchronous mode above the rest makes it the last eigenvector.
     basis = np.linalg.eigh(mixture + (2 * np.abs(mixture).sum(1).max() + 1) / net.n)[1][:, :-1]
@@ -78,7 +81,8 @@ def _shared_modes(net: DenseNetwork) -> Modes | None:
     if np.abs(turned * (1 - np.eye(net.n - 1))).max() > 8 * blur:
         return None
     schedules = _distinct(np.diagonal(turned, axis1=1, axis2=2).T, 4 * blur).T
-    count, waveform = schedules.shape[1], Steps(schedules, net.waveform.shares())
+    count = schedules.shape[1]
+    waveform = Steps(schedules, waveform.durations) if stepped else Fourier(*np.split(schedules, 2))
     return Modes(np.zeros(count), np.ones(count), waveform, net.cycle, blur=np.asarray(12 * blur))
 
 
@@ -114,9 +118,10 @@ def _decoupled(net: Network) -> tuple[Network, EdgeList | None, Any]:
     elif isinstance(net, DenseNetwork) and not net.waveform.rough:
         if is_traced(net.waveform.outline() if stepped else net.waveform):
             return net, None, None
-        edges = net.edges()
+        with jax.core.eval_context():
+            edges = net.edges()
     else:
         return net, None, None
     labels, _ = components(net.n, edges.targets, edges.sources)
     crossing = (labels[edges.targets] != labels[edges.sources]).any()
-    return net._with(components=labels) if crossing else net, edges if stepped else None, labels
+    return net._with(components=labels) if crossing else net, edges, labels

@@ -1,15 +1,36 @@
 """Users' functions: checked once, and held so that they pass through JAX's transformations."""
 
+import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.tree_util import Partial
 
 from .._checks import brief, is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    """A function that counts as a new one, for every cache, once a global that it reads changes."""
+
+    function: Callable[..., Any] = dataclasses.field(hash=False)
+    digest: str
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.function(*inputs)
+
+
+def _literals(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield from (value.val for value in equation.invars if isinstance(value, Literal))
+        for inner in jaxprs_in_params(equation.params):
+            yield from _literals(inner)
 
 
 def _call_closure(closure: Callable[..., Any], count: int, *inputs: Any) -> Any:
@@ -58,7 +79,16 @@ def traceable(
     if is_traced(jaxpr.consts):
         closure = eqx.filter_closure_convert(lambda *x: call(x, arrays), *inputs)
         return Partial(lambda c, *x: _call_closure(c, len(inputs), *x), closure)
-    return Partial(function)
+    digest = hashlib.sha256(str(jaxpr).encode())
+    for constant in (*jaxpr.consts, *_literals(jaxpr.jaxpr)):
+        digest.update(np.asarray(constant).tobytes())
+    return Partial(_Keyed(function, digest.hexdigest()))
+
+
+def original(function: Any) -> Any:
+    """The user's own function, from what `traceable` made of it."""
+    inner = getattr(function, "func", function)
+    return inner.function if isinstance(inner, _Keyed) else inner
 
 
 def fingerprint(function: Callable[..., Any], *inputs: Any) -> str:

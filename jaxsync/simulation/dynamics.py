@@ -13,8 +13,8 @@ from ..models.orbit import escaped
 from ..networks.network import Network, Operator
 from ..networks.noise import NoisyNetwork
 from ..numerics.loops import one_kernel
-from ..numerics.march import Position, componentwise, march
-from ..numerics.matrices import epsilon
+from ..numerics.march import STRIDE, Position, componentwise, march
+from ..numerics.matrices import epsilon, norm
 from ..stability.estimate import Code
 
 # Differences between nodes are followed to this relative accuracy, however small they become.
@@ -57,6 +57,13 @@ def run(
     piece, (kick_key, noise_key) = net._schedule(), jax.random.split(jax.random.key(seed))
     shape = net.n, model.dimension
 
+    longest = net._longest_step()
+    if setup.noise is not None:
+        # Noise is added between steps, which is right only if little decays within one.
+        own, coupling = map(norm, model._jacobians(0.0, setup.initial[0]))
+        speed = own + jnp.abs(setup.sigma) * net._strength() * coupling
+        longest = jnp.minimum(longest, jnp.where(setup.noise > 0, 0.04 / speed, jnp.inf))
+
     def measure(error: Array, x0: Array, x1: Array) -> Array:
         spread = jnp.maximum(jnp.abs(x0 - x0[:1]).max(), jnp.abs(x1 - x1[:1]).max())
         allowed = _SPREAD_TOLERANCE * spread + 16 * epsilon() * jnp.abs(x0).max() + 1e-37
@@ -76,7 +83,8 @@ def run(
                     solver=setup.solver,
                     rtol=setup.rtol,
                     measure=measure,
-                    longest=net._longest_step(),
+                    longest=longest,
+                    steps=STRIDE if setup.noise is None else 1,
                 ),
                 at,
             )

@@ -78,7 +78,7 @@ def simulate(
         kick: the standard deviation of a random offset to each initial variable; by default 1e-3,
             or 0 if `initial` is given.
         noise: the standard deviation of state noise per step of a map, or per √time in a flow,
-            where it is added every few steps and so should be weak. The default is a floor at
+            where short steps keep its effect right to about 2%. The default is a floor at
             the level of rounding, without which nodes that once agree exactly could never part.
         times: how many evenly spaced times to record, or which.
         save: "state", "sync_error" or both. Memory follows this and `times`, not the steps taken.

@@ -4,6 +4,7 @@ Time is cut into ever longer rounds of equal bins. Only the latest round counts;
 transient, for the orbit and the tangent vectors alike.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -40,6 +41,7 @@ class Job(NamedTuple):
     period: Any = 0.0
     pace: Any = None
     idle: tuple[int, ...] = ()
+    regular: bool = True  # false if the orbit may be chaotic
 
 
 class _Window(NamedTuple):
@@ -49,21 +51,34 @@ class _Window(NamedTuple):
     error: Array
 
 
+class _State(NamedTuple):
+    rounds: Any
+    run: Run
+    width: Array
+    last: _Window
+    auditing: Any
+    going: Any
+
+
 def _rates(
     tangents: Tangents,
     run: Run,
     width: Array,
     limit: Any,
     reverse: bool = False,
-    follow: bool = False,
+    through_anchors: bool = False,
+    shake: Any = None,
 ) -> tuple[Run, Array]:
-    """The growth rates between the averages of the log-norm over consecutive bins."""
-    stride = tangents.stepper(reverse, follow)
+    """The growth rates between the averages of the log-norm over consecutive bins.
+
+    Those that were not reached within `limit` steps are NaN.
+    """
+    stride = tangents.stepper(reverse, through_anchors)
 
     def one_bin(run: Run, end: Array) -> tuple[Run, tuple[Array, Array]]:
         def advance(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
             run, level, area = carry
-            after, growth = stride(run, end)
+            after, growth = stride(run if shake is None else tangents.shaken(run, shake), end)
             return after, level + growth, area + (level + growth / 2) * (after.at.t - run.at.t)
 
         def going(carry: tuple[Run, Array, Array]) -> Array:
@@ -80,7 +95,7 @@ def _rates(
     ends = run.at.t + width * jnp.arange(1.0, BINS + 2)
     run, (levels, means) = lax.scan(jax.checkpoint(one_bin) if reverse else one_bin, run, ends)
     rates = (levels[:-1] - means[:-1] + means[1:]) / width
-    return run, jnp.where(run.at.t >= ends[-1], rates, jnp.nan)
+    return run, jnp.where((run.at.t >= ends[1:])[:, None], rates, jnp.nan)
 
 
 def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
@@ -98,7 +113,7 @@ def _prepare(job: Job) -> tuple[Tangents, Run, Array]:
         if pace is None:
             times = probe(model, 0.0, x, options.solver, rtol)[0]
             pace = (times[-1] - times[len(times) // 2]) / (len(times) // 2)
-            pace = jnp.where((pace > 0) & (pace < 1e6), pace, 0.1)
+            pace = jnp.where((pace > 0) & (pace < 1e5), pace, 0.1)
         # Each seed spaces its anchors differently, and so has its own orbit even from x0 = 0.
         spacing = _STEPS_PER_ANCHOR * pace * jax.random.uniform(keys[1], minval=0.95, maxval=1.05)
         width = _ANCHORS_PER_BIN * spacing
@@ -114,6 +129,27 @@ def _value(rates: Array, job: Job) -> Array:
 
 def _tolerance(job: Job, value: Array) -> Array:
     return job.options.tolerance(job.tol * jnp.maximum(1, jnp.abs(value)))
+
+
+def _error(tangents: Tangents, rates: Array, steps: Array, width: Array) -> Array:
+    span = width * (BINS + 1)
+    # The integrator's share: a kept step is in fact several times better than its estimate.
+    per_step = 4 * epsilon() if tangents.model.discrete else tangents.rtol / 10
+    error = standard_error(rates) + per_step * steps / span
+    # A whole network can hide a slightly faster mode for about this long.
+    return jnp.hypot(error, 0.5 / span) if tangents.is_whole else error
+
+
+def _audited(state: _State, shaken_rates: Array) -> _State:
+    """After the start of the last window has been run again with the vector slightly shaken.
+
+    On a slow network one mode can fall so far behind the others that the integrator's own error
+    sets its size. If it later takes the lead, the growth found is that of the error.
+    """
+    last = state.last
+    change = jnp.nan_to_num(jnp.abs(jnp.nanmean(shaken_rates - last.rates, 0)))
+    error = jnp.where(change > 8 * last.error, jnp.inf, jnp.hypot(last.error, change))
+    return state._replace(last=last._replace(error=error), going=False)
 
 
 def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, Array]]:
@@ -132,40 +168,37 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
         shortest = options.duration / (BINS + 1)
     first = shortest if options.duration is not None else jnp.maximum(shortest, job.period)
 
-    def one_round(carry: Any) -> Any:
-        index, run, width, last, _ = carry
-        after, rates = _rates(tangents, run, width, limit)
+    def one_round(state: _State) -> _State:
+        index, run, width, last, auditing, _ = state
+        if tangents.is_whole:
+            run, width = select(auditing, (last.start, last.width), (run, width))
+            most = jnp.where(
+                auditing, run.at.steps + (state.run.at.steps - run.at.steps) // 8, limit
+            )
+            after, rates = _rates(tangents, run, width, most, shake=auditing * tangents.rtol / 4)
+        else:
+            after, rates = _rates(tangents, run, width, limit)
         steps, value = after.at.steps - run.at.steps, _value(rates, job)
-        error, before = standard_error(rates), _value(last.rates, job)
-        jump = jnp.abs(value - before)
+        error = _error(tangents, rates, steps, width)
+        jump = jnp.abs(value - _value(last.rates, job))
         error = jnp.where((index > 1) & (jump > 4 * jnp.hypot(error, last.error)), jump, error)
-        span = width * (BINS + 1)
-        # The integrator's share: a kept step is in fact several times better than its estimate.
-        error += (4 * epsilon() if discrete else tangents.rtol / 10) * steps / span
-        if tangents.count == 1 and tangents.columns > 2:
-            # A whole network can hide a slightly faster mode for about this long.
-            error = jnp.hypot(error, 0.5 / span)
         error = jnp.where(value == -jnp.inf, 0.0, error)
         finished = jnp.isfinite(rates).all()
         top, spread = worst(value, error) if only_worst else (value, error)
         shortfall = (spread / _tolerance(job, top)).max()
         factor = jnp.clip(2 ** (jnp.ceil(2 * jnp.log2(1.2 * shortfall**2)) / 2), 2, 8)
         affordable = width * 0.8 * (limit - after.at.steps) / steps
-        wanted = jnp.where(index == 0, first, factor * width)
+        width_next = aligned(jnp.minimum(jnp.where(index == 0, first, factor * width), affordable))
         more = (shortfall > 1) & (affordable > 1.5 * width) & (options.duration is None)
-        last = select(finished & (index > 0), _Window(run, width, rates, error), last)
-        return (
-            index + 1,
-            after,
-            aligned(jnp.minimum(wanted, affordable)),
-            last,
-            finished & (more | (index == 0)),
-        )
+        more = finished & (more | (index == 0))
+        kept = select(finished & (index > 0), _Window(run, width, rates, error), last)
+        onward = _State(index + 1, after, width_next, kept, ~more, more | tangents.is_whole)
+        return select(auditing, _audited(state, rates), onward) if tangents.is_whole else onward
 
     nothing = jnp.full((BINS, tangents.count), jnp.nan)
     warm_up = jnp.ceil(shortest / 4) if discrete else shortest / 4
-    start = 0, run, warm_up, _Window(run, warm_up, nothing, nothing[0]), True
-    _, run, _, last, _ = loop(lambda carry: carry[-1], one_round, start)
+    start = _State(0, run, warm_up, _Window(run, warm_up, nothing, nothing[0]), False, True)
+    _, run, _, last, _, _ = loop(lambda state: state.going, one_round, start)
     failure = jnp.where(jnp.isnan(last.rates).any(), int(Code.STEP_LIMIT), 0)
     failure = jnp.where(tangents.is_alive(run), failure, int(Code.DIVERGED))
     # A window that holds no whole period has not seen all of the network.
@@ -182,14 +215,22 @@ def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
     job = eqx.combine(lax.stop_gradient(moving), rest)
     tangents = _prepare(job)[0]
 
-    def value(part: Job, follow: bool) -> Array:
+    def value(part: Job, through_anchors: bool) -> Array:
         current = eqx.combine(part, job)
         system = Tangents(current.model, current.net, current.sigma, *_settings(tangents))
-        rates = _rates(system, window.start, window.width, jnp.inf, True, follow)[1]
+        rates = _rates(system, window.start, window.width, jnp.inf, True, through_anchors)[1]
         return _value(rates, job).max() if only_worst else _value(rates, job)
 
     blank = jax.tree.map(lambda _: None, moving)
     slopes = moving._replace(model=blank.model)
+    timing = [getattr(moving.net, name, None) for name in ("cycle", "durations")]
+    if not job.regular and jax.tree.leaves(timing):
+        warnings.warn(
+            "If this node is chaotic, a derivative in any direction that changes the network's "
+            "period is mostly noise; compare Γ at well separated periods instead. Moving a switch "
+            "within a fixed period is fine.",
+            stacklevel=2,
+        )
     if jax.tree.leaves(slopes):
         slopes = jax.jacrev(lambda part: value(part, False))(slopes)
     if not jax.tree.leaves(moving.model):
@@ -197,7 +238,11 @@ def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
     own = jax.jacrev(lambda part: value(part, True))(blank._replace(model=moving.model)).model
     top, (_, error, _) = _converge(job._replace(net=None), True)
     chaotic = ~(top <= 4 * error + 1e-6)
-    return slopes._replace(model=jax.tree.map(lambda s: jnp.where(chaotic, jnp.nan, s), own))
+    guarded = jax.tree.map(lambda s: jnp.where(chaotic, jnp.nan, s), own)
+    # The orbit does not depend on h.
+    return slopes._replace(
+        model=eqx.tree_at(lambda m: m.h, guarded, own.h, is_leaf=lambda x: x is None)
+    )
 
 
 def _settings(tangents: Tangents) -> tuple[Any, ...]:

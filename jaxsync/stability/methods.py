@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
+from ..models.model import Model
 from ..networks.network import Modes, Network
 from ..networks.structure import mirror_symmetric, simplified
 from .averaging import Job, average
@@ -152,11 +153,12 @@ def _statistical(problem: Problem, sigma: Array, only_worst: bool) -> Estimate:
         tol = 1e-6 if modes else 1e-4
     base = getattr(net, "network", net)
     period = jnp.where(base._is_static() | (not base._is_periodic()), 0.0, base._cycle())
+    period = jnp.maximum(period, getattr(net, "interval", 0.0))
     pace = None
     if isinstance(node, Constant):
         # Rounded, so that the averaging window stays put under a small change of σ.
         pace = 2 ** jnp.round(-jnp.log2(System(node, net, sigma).speed() + 1e-6))
-    job = Job(model, net, sigma, options, tol, period, pace, idle)
+    job = Job(model, net, sigma, options, tol, period, pace, idle, not isinstance(node, Model))
     implicit = isinstance(options.solver, diffrax.AbstractImplicitSolver)
     if not (modes and implicit and net.waveform is None):
         return average(job, only_worst)

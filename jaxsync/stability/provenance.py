@@ -11,7 +11,7 @@ from .. import __version__
 from ..models.model import Flow, Map, Model
 from ..networks.network import Network
 from ..networks.records import to_record
-from ..numerics.functions import fingerprint
+from ..numerics.functions import fingerprint, original
 from .estimate import REASONS, Code
 
 
@@ -30,14 +30,14 @@ def as_text(record: Any) -> str:
 
 
 def _name(function: Any) -> str:
-    function = getattr(function, "func", function)
+    function = original(function)
     return getattr(function, "__name__", type(function).__name__)
 
 
 def model_record(model: Model) -> dict[str, Any]:
     record = {"name": type(model).__name__, "parameters": model.parameters(), "x0": model.x0}
     record["h"] = _name(model.h) if callable(model.h) else model.h
-    module = getattr(getattr(model.h, "func", None), "__module__", "") or ""
+    module = getattr(original(model.h), "__module__", "") or ""
     own = type(model) in (Flow, Map) or not type(model).__module__.startswith("jaxsync.")
     simple = len(jax.tree.leaves(model.args)) == len(record["parameters"])
     if own or not simple or (callable(model.h) and not module.startswith("jaxsync.")):

@@ -16,9 +16,10 @@ from jax import lax
 
 from .._types import Array
 from ..models.model import Model
-from ..models.orbit import escaped, iterate
+from ..models.orbit import escaped, follow, iterate, with_tangent
 from ..networks.network import Modes
 from ..numerics.march import Position, componentwise, march, relative
+from ..numerics.matrices import Scaled
 from .monodromy import synchronous_direction
 
 VANISHED = 1e-30  # a vector that shrinks by more than this in one step of a map has become zero
@@ -63,6 +64,11 @@ class Tangents(eqx.Module):
             return self.count * (1 if self.net.imaginary is None else 2)
         return self.count if self.net is None else self.net.n
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether one vector spans a whole network."""
+        return self.net is not None and not isinstance(self.net, Modes)
+
     def start(self, x: Array, key: Array) -> Run:
         shape = (x.size, self.columns)
         v: Array
@@ -71,17 +77,24 @@ class Tangents(eqx.Module):
         else:
             v = jax.random.normal(key, shape)
         v = _orthonormal(v)[0] if self.net is None else self._normalized(v)[0]
-        return Run(Position.start((x, v)), Position.start(x))
+        return Run(Position.start((x, v)), Position.start(with_tangent(x)))
+
+    def shaken(self, run: Run, amount: Array) -> Run:
+        x, v = run.at.y
+        moved = Scaled(v, amount).shaken(amount * jnp.abs(v).max(), run.at.steps).matrix
+        return run._replace(at=run.at._replace(y=(x, moved)))
 
     def is_alive(self, run: Run) -> Array:
         """False once the orbit has diverged, or its steps have shrunk to nothing."""
         moving = (run.at.t + run.at.dt > run.at.t) & (run.anchor.t >= run.at.t)
         return ~escaped(self.model, run.at.y[0]) & (self.model.discrete | moving)
 
-    def stepper(self, reverse: bool, follow: bool) -> Callable[[Run, Array], tuple[Run, Array]]:
+    def stepper(
+        self, reverse: bool, through_anchors: bool
+    ) -> Callable[[Run, Array], tuple[Run, Array]]:
         """`stride(run, stop)`, which advances a few steps and returns the logarithmic growth.
 
-        With `follow`, derivatives of the orbit itself pass through the anchors.
+        With `through_anchors`, derivatives of the orbit itself are carried along.
         """
         piece = (lambda t: (None, jnp.inf)) if self.net is None else self.net._schedule()
         longest = jnp.inf if self.net is None else lax.stop_gradient(self.net._longest_step())
@@ -112,7 +125,9 @@ class Tangents(eqx.Module):
 
         def flow_stride(run: Run, stop: Array) -> tuple[Run, Array]:
             (x, v), arrived = run.at.y, run.at.t >= run.anchor.t
-            fresh = x + lax.stop_gradient(run.anchor.y - x) if follow else run.anchor.y
+            fresh = (
+                x + lax.stop_gradient(run.anchor.y[0] - x) if through_anchors else run.anchor.y[0]
+            )
             x = jnp.where(arrived, fresh, x)
             anchor = self._next_anchor(run.anchor, arrived)
             operator, until = piece(run.at.t)
@@ -140,16 +155,8 @@ class Tangents(eqx.Module):
         arrays, rest = eqx.partition((self.model, self.rtol, self.spacing, anchor), eqx.is_array)
         model, rtol, spacing, anchor = eqx.combine(lax.stop_gradient(arrays), rest)
         stop = anchor.t + jnp.where(arrived, spacing, 0.0)
-        anchor = march(
-            model._rate,
-            anchor,
-            stop,
-            solver=self.solver,
-            rtol=rtol,
-            measure=componentwise,
-            steps=_ANCHOR_STEPS,
-        )
-        return anchor._replace(y=jnp.where(anchor.t < stop, jnp.nan, anchor.y))
+        anchor, _ = follow(model, anchor, stop, self.solver, rtol, _ANCHOR_STEPS)
+        return anchor._replace(y=(jnp.where(anchor.t < stop, jnp.nan, anchor.y[0]), anchor.y[1]))
 
     def _error(self, error: Any, y0: Any, y1: Any) -> Array:
         def peaks(rows: Rows) -> Array:

@@ -1,4 +1,5 @@
 import math
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,11 @@ def test_orbits_are_told_apart():
     assert survey(M.Rossler(a=-0.2), None).kind is Kind.EQUILIBRIUM
     once, twice = (survey(M.Rossler(c=c), None).periods[1] for c in (2.5, 3.5))
     assert twice / once == pytest.approx(2, abs=0.05)
+
+
+def test_args_that_jax_cannot_see_into_are_refused():
+    with pytest.raises(TypeError, match="NamedTuple"):
+        js.Flow(lambda t, x, args: args.a * x, 1.0, 0.0, types.SimpleNamespace(a=1.0))
 
 
 def test_parameters_are_found_in_any_tree():

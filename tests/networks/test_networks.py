@@ -132,3 +132,8 @@ def test_noise_has_the_stated_size_and_leaves_absent_edges_alone():
 def test_bad_networks_name_the_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_periodic_function_sees_whole_times_whole():
+    net, t = N.varying(lambda t: jnp.ones((2, 2)) * (t < 3), period=10), np.arange(1000)
+    np.testing.assert_array_equal(net.adjacency(t)[:, 0, 1], t % 10 < 3)

@@ -79,3 +79,8 @@ def test_large_networks_cost_their_edges():
 def test_bad_requests(landau, options, message):
     with pytest.raises(ValueError, match=message):
         js.simulate(landau, N.two_group(), 2.9, 10.0, **options)
+
+
+def test_state_noise_has_the_size_of_an_ornstein_uhlenbeck_process():
+    run = js.simulate(M.Linear(-1.0), N.two_group(200, 0.0), 1.0, 100, noise=1e-6, kick=0, times=21)
+    assert np.sqrt((run.sync_error[1:] ** 2).mean()) == pytest.approx(0.5e-6, rel=0.04)

@@ -187,7 +187,9 @@ def test_the_gradient_by_a_switching_time_for_a_chaotic_node():
         return js.exponent(M.Rossler(), net, 1.0, duration=300).value
 
     both = jax.jit(jax.value_and_grad(gamma))
-    slope, difference = both(1.0)[1], (both(1.001)[0] - both(0.999)[0]) / 0.002
+    with pytest.warns(UserWarning, match="changes the network's period"):
+        slope = both(1.0)[1]
+    difference = (both(1.001)[0] - both(0.999)[0]) / 0.002
     assert abs(slope) > 1e-3 and slope == pytest.approx(float(difference), rel=2e-3)
 
 
@@ -195,3 +197,36 @@ def test_the_gradient_by_a_nodes_own_parameter_is_nan_only_if_it_is_chaotic():
     slope = jax.jit(jax.grad(lambda r: js.msf(M.Logistic(r), 0.5, duration=2000).value))
     assert slope(3.2) == pytest.approx((1 - 3.2) / (4 + 2 * 3.2 - 3.2**2), rel=1e-6)
     assert np.isnan(slope(3.9))
+
+
+def test_a_mode_that_sinks_below_the_integrators_error_is_noticed(landau):
+    basis = np.linalg.qr(
+        np.random.default_rng(0).normal(size=(5, 5)) * [0, 1, 1, 1, 1] + np.eye(5)[0]
+    )[0]
+    slow = N.two_group(5, omega=0.05, waveform="square", basis=basis)
+    exact = js.exponent(landau, slow, 2.9)
+    found = js.exponent(landau, N.noisy(slow, 0.0), 2.9, max_steps=300_000)
+    assert not found.ok and abs(found.value - exact.value) <= found.error
+    for commuting in (
+        N.switching(*slow.snapshots()),
+        N.varying(N.two_group(omega=0.05).adjacency, 40 * np.pi),
+    ):
+        assert "each mode" in js.exponent(landau, commuting, 2.9).method
+
+
+def test_the_origin_of_the_variables_does_not_matter():
+    adler = js.Flow(lambda t, x, _: 1 - 0.9 * jnp.sin(x), 1.0, 0.0)
+    assert_covers(js.msf(adler, 0.5), -0.5)
+    rossler = M.Rossler(c=5.7)
+    shifted = js.Flow(
+        lambda t, x, _: rossler.f(t, x - 1e4, rossler.args), np.eye(3), rossler.x0 + 1e4
+    )
+    assert_covers(js.msf(shifted, 0.0), 0.0714)
+
+
+def test_a_model_built_after_a_global_has_changed_is_a_new_model():
+    def f(t, x, _):
+        return rate * x
+
+    for rate in (-1.0, -2.0):
+        assert js.msf(js.Flow(f, 1.0, 0.0), 0.0).value == rate
