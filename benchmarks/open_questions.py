@@ -96,7 +96,9 @@ def main(quick: bool) -> bool:
         figure = Figure(figsize=(9, 7.5), layout="constrained")
         for ax, design in zip(figure.subplots(3), designs, strict=False):
             js.plot.schedule(design.network, ax)
-            ax.set_title(f"{design.settings['space']['name']}, at σ = {design.sigma:.3g}")
+            ax.set_title(
+                f"{design.settings['space']['name']}, at σ = {design.sigma:.3g}", loc="left"
+            )
         figure.savefig(FIGURE, dpi=90)
         _other_nodes(options)
     return all(design.verification.agrees for design in designs)

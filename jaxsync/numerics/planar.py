@@ -97,8 +97,12 @@ def log_radius(matrix: Planar, log: Array, error: Any = 0.0) -> tuple[Array, Arr
     mean, rest = matrix.split()
     mean, z = jnp.abs(mean), rest.square()
     blur = error * (2 * jnp.abs(rest.p) + jnp.abs(rest.b) + jnp.abs(rest.c) + 2 * error)
-    # Complex eigenvalues lie on the unit circle, which has this radius on the scale of `matrix`.
-    unit = jnp.sqrt(jnp.maximum(lax.stop_gradient(mean * mean - z), 0))
+    # The determinant gives z a second way, which is the better one for a very skewed matrix.
+    unit = jnp.exp(-log)
+    rounding = 4 * jnp.finfo(unit.dtype).eps * (1 + jnp.abs(log)) * unit**2
+    skewed = 16 * (mean + unit) < jnp.abs(rest.p) + jnp.abs(rest.b) + jnp.abs(rest.c)
+    z = jnp.where(skewed, mean**2 - unit**2, z)
+    blur = jnp.where(skewed, error * (2 * mean + error) + rounding, blur)
 
     def radius(mean: Array, z: Array) -> Array:
         return jnp.where(z > 0, jnp.maximum(mean + jnp.sqrt(jnp.where(z > 0, z, 1)), unit), unit)

@@ -57,7 +57,7 @@ def design_figure(design: "Design") -> Figure:
     panels = figure.subplot_mosaic("sss;cpr;ttt", height_ratios=[1.15, 1, 0.5])
     title, rows = design._table()
     schedule(design.network, panels["s"])
-    panels["s"].set_title(title)
+    figure.suptitle(title)
     _comparison(design, panels["c"])
     _progress(design, panels["p"])
     _robustness(design, panels["r"])

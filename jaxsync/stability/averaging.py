@@ -4,6 +4,7 @@ Time is cut into ever longer rounds of equal bins. Only the latest round counts;
 transient, for the orbit and the tangent vectors alike.
 """
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -49,6 +50,8 @@ class _Window(NamedTuple):
     width: Array
     rates: Array
     error: Array
+    spacing: Array
+    before: tuple[Run, Array]  # the start and the width of the round that led up to it
 
 
 class _State(NamedTuple):
@@ -58,6 +61,7 @@ class _State(NamedTuple):
     last: _Window
     auditing: Any
     going: Any
+    before: tuple[Run, Array]
 
 
 def _rates(
@@ -169,7 +173,7 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
     first = shortest if options.duration is not None else jnp.maximum(shortest, job.period)
 
     def one_round(state: _State) -> _State:
-        index, run, width, last, auditing, _ = state
+        index, run, width, last, auditing, _, _ = state
         if tangents.is_whole:
             run, width = select(auditing, (last.start, last.width), (run, width))
             most = jnp.where(
@@ -191,14 +195,28 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
         width_next = aligned(jnp.minimum(jnp.where(index == 0, first, factor * width), affordable))
         more = (shortfall > 1) & (affordable > 1.5 * width) & (options.duration is None)
         more = finished & (more | (index == 0))
-        kept = select(finished & (index > 0), _Window(run, width, rates, error), last)
-        onward = _State(index + 1, after, width_next, kept, ~more, more | tangents.is_whole)
+        kept = select(
+            finished & (index > 0),
+            _Window(run, width, rates, error, tangents.spacing, state.before),
+            last,
+        )
+        onward = _State(
+            index + 1, after, width_next, kept, ~more, more | tangents.is_whole, (run, width)
+        )
         return select(auditing, _audited(state, rates), onward) if tangents.is_whole else onward
 
     nothing = jnp.full((BINS, tangents.count), jnp.nan)
     warm_up = jnp.ceil(shortest / 4) if discrete else shortest / 4
-    start = _State(0, run, warm_up, _Window(run, warm_up, nothing, nothing[0]), False, True)
-    _, run, _, last, _, _ = loop(lambda state: state.going, one_round, start)
+    start = _State(
+        0,
+        run,
+        warm_up,
+        _Window(run, warm_up, nothing, nothing[0], tangents.spacing, (run, warm_up)),
+        False,
+        True,
+        (run, warm_up),
+    )
+    _, run, _, last, *_ = loop(lambda state: state.going, one_round, start)
     failure = jnp.where(jnp.isnan(last.rates).any(), int(Code.STEP_LIMIT), 0)
     failure = jnp.where(tangents.is_alive(run), failure, int(Code.DIVERGED))
     # A window that holds no whole period has not seen all of the network.
@@ -209,16 +227,25 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
 
 
 def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
-    """The derivative over the final window. With respect to the parameters of a chaotic node it
+    """The derivative through the last two rounds. With respect to the parameters of a chaotic node it
     would be that of one orbit, which grows without bound, so it is NaN."""
     rest, (window, _, _) = fixed
     job = eqx.combine(lax.stop_gradient(moving), rest)
-    tangents = _prepare(job)[0]
+    # The spacing as it was, to the last bit, or a chaotic orbit would be another one.
+    tangents = dataclasses.replace(_prepare(job)[0], spacing=window.spacing)
 
     def value(part: Job, through_anchors: bool) -> Array:
         current = eqx.combine(part, job)
-        system = Tangents(current.model, current.net, current.sigma, *_settings(tangents))
-        rates = _rates(system, window.start, window.width, jnp.inf, True, through_anchors)[1]
+        system = dataclasses.replace(
+            tangents, model=current.model, net=current.net, sigma=current.sigma
+        )
+
+        def one_round(run: Run, width: Any) -> tuple[Run, Array]:
+            return _rates(system, run, width, jnp.inf, True, through_anchors)
+
+        rates = lax.scan(one_round, window.before[0], jnp.array([window.before[1], window.width]))[
+            1
+        ][1]
         return _value(rates, job).max() if only_worst else _value(rates, job)
 
     blank = jax.tree.map(lambda _: None, moving)
@@ -243,10 +270,6 @@ def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
     return slopes._replace(
         model=eqx.tree_at(lambda m: m.h, guarded, own.h, is_leaf=lambda x: x is None)
     )
-
-
-def _settings(tangents: Tangents) -> tuple[Any, ...]:
-    return tangents.solver, tangents.rtol, tangents.spacing, tangents.idle
 
 
 def average(job: Job, only_worst: bool) -> Estimate:
