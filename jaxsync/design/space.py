@@ -63,7 +63,7 @@ class Space:
         if needed > longest * (1 + 1e-12):
             raise ValueError(
                 f"{self.segments or 2} segments of at least {self.min_dwell:g} do not "
-                f"fit in a period of {longest:.6g}. Lower min_dwell or segments, or lengthen the period."
+                f"fit in a period of {longest:.6g}. Lower min_dwell or segments, or lengthen it."
             )
 
     def _set(self, **fields: Any) -> None:

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._types import Array
 from .loops import barrier

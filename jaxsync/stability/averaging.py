@@ -227,7 +227,7 @@ def _converge(job: Job, only_worst: bool) -> tuple[Array, tuple[_Window, Array, 
 
 
 def _jacobian(moving: Job, fixed: tuple[Job, Any], only_worst: bool) -> Job:
-    """The derivative through the last two rounds. With respect to the parameters of a chaotic node it
+    """The derivative through the last two rounds. By the parameters of a chaotic node it
     would be that of one orbit, which grows without bound, so it is NaN."""
     rest, (window, _, _) = fixed
     job = eqx.combine(lax.stop_gradient(moving), rest)

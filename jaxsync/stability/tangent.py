@@ -128,7 +128,7 @@ class Tangents(eqx.Module):
             fresh = (
                 x + lax.stop_gradient(run.anchor.y[0] - x) if through_anchors else run.anchor.y[0]
             )
-            x = jnp.where(arrived, fresh, x)
+            x = x if self.net is None else jnp.where(arrived, fresh, x)
             anchor = self._next_anchor(run.anchor, arrived)
             operator, until = piece(run.at.t)
             stop = jnp.minimum(stop, anchor.t)
@@ -155,6 +155,8 @@ class Tangents(eqx.Module):
         arrays, rest = eqx.partition((self.model, self.rtol, self.spacing, anchor), eqx.is_array)
         model, rtol, spacing, anchor = eqx.combine(lax.stop_gradient(arrays), rest)
         stop = anchor.t + jnp.where(arrived, spacing, 0.0)
+        if self.net is None:  # with no coupling, the orbit has nothing to be kept apart from
+            return anchor._replace(t=stop)
         anchor, _ = follow(model, anchor, stop, self.solver, rtol, _ANCHOR_STEPS)
         return anchor._replace(y=(jnp.where(anchor.t < stop, jnp.nan, anchor.y[0]), anchor.y[1]))
 
