@@ -33,7 +33,7 @@ _PUBLIC = {
     "save": "io.results",
     "load": "io.results",
 }
-_NAMESPACES = ("design", "models", "networks", "plot")
+_NAMESPACES = ("design", "models", "networks", "paper", "plot")
 
 __all__ = [*_PUBLIC, *_NAMESPACES]
 
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from . import design as design
     from . import models as models
     from . import networks as networks
+    from . import paper as paper
     from . import plot as plot
     from .batch.sweep import sweep as sweep
     from .design.objectives import minimize_budget as minimize_budget

@@ -59,8 +59,6 @@ def sweep(
     >>> grid.gamma.sel(activity=0.15).values.round(4)
     array([-0.1373, -0.0855,  0.0374])
     """
-    import xarray as xr
-
     warn_if_float32()
     check_model(model)
     check_network(net)
@@ -112,6 +110,8 @@ def sweep(
                 if kept:
                     kept.write(chunk, result)
                 place(chunk, result)
+
+    import xarray as xr
 
     dims = [name for name in (*grid.outer, *grid.inner) if values[name].ndim]
     order = [name for name in values if name in dims]

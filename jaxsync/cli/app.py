@@ -9,8 +9,12 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from .analysis import exponent, msf, reproduce, simulate, sweep
 from .design import design
+from .exponent import exponent
+from .msf import msf
+from .reproduce import reproduce
+from .simulate import simulate
+from .sweep import sweep
 
 app = App(
     name="jaxsync",

@@ -8,7 +8,11 @@ from cyclopts import Parameter
 
 from . import outputs
 from .flags import (
+    FILE,
+    MODEL,
+    OUTPUT,
     FileFlags,
+    Flag,
     ModelFlags,
     ModelParameters,
     OutputFlags,
@@ -50,7 +54,7 @@ class SpaceFlags:
     """Make the schedule smooth, with this many harmonics."""
 
 
-_SPACE, _MODEL, _FILE, _OUTPUT = SpaceFlags(), ModelFlags(), FileFlags(), OutputFlags()
+_SPACE = SpaceFlags()
 
 
 def _space(chosen: SpaceFlags, file: FileFlags) -> Any:
@@ -84,7 +88,7 @@ def _space(chosen: SpaceFlags, file: FileFlags) -> Any:
 def design(
     *,
     sigma: Values = None,
-    minimize_budget: Annotated[bool, Parameter(show_default=False)] = False,
+    minimize_budget: Flag = False,
     margin: float | None = None,
     max_amplification: float | None = None,
     time_limit: float | None = None,
@@ -94,9 +98,9 @@ def design(
     starts: int | None = None,
     steps: int | None = None,
     space: SpaceFlags = _SPACE,
-    node: ModelFlags = _MODEL,
-    file: FileFlags = _FILE,
-    output: OutputFlags = _OUTPUT,
+    node: ModelFlags = MODEL,
+    file: FileFlags = FILE,
+    output: OutputFlags = OUTPUT,
     **parameters: ModelParameters,
 ) -> int:
     """Design a schedule that synchronizes better than any static network, and verify it.

@@ -8,6 +8,7 @@ from cyclopts import Group, Parameter
 
 # One number, a list such as 1,2,5, or a range. It may begin with a minus sign.
 Values = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+Flag = Annotated[bool, Parameter(show_default=False)]
 Switch = Annotated[bool | None, Parameter(negative_bool="no-", negative=None)]
 ModelParameters = Annotated[
     str,
@@ -151,3 +152,6 @@ def single(settings: dict[str, Any]) -> dict[str, Any]:
                 f"{dashed(name)} takes one number here. For many, use `jaxsync sweep`."
             )
     return settings
+
+
+MODEL, NETWORK, FILE, OUTPUT = ModelFlags(), NetworkFlags(), FileFlags(), OutputFlags()

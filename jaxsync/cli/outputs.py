@@ -97,3 +97,16 @@ def report(
 def estimate_record(estimate: Any, key: str = "gamma") -> dict[str, Any]:
     fields = {name: getattr(estimate, name) for name in ("error", "ok", "status", "method")}
     return {key: estimate.value, **fields}
+
+
+def as_dataset(estimate: Any, model: Any, net: Any, options: Any, **coordinates: Any) -> Any:
+    import numpy as np
+    import xarray as xr
+
+    from ..stability.provenance import attributes, solver_record
+
+    dims = [name for name, axis in coordinates.items() if np.ndim(axis)]
+    arrays = {"gamma": estimate.value, "error": estimate.error, "ok": estimate.ok}
+    settings = options | {"solver": solver_record(options["solver"])}
+    attrs = attributes("sweep", model, net, **settings) | {"method": estimate.method}
+    return xr.Dataset({k: (dims, np.asarray(v)) for k, v in arrays.items()}, coordinates, attrs)

@@ -1,5 +1,6 @@
 """From a request to a verified design: set up the search, then judge its finalists exactly."""
 
+import itertools
 import json
 from typing import Any, NamedTuple
 
@@ -207,11 +208,8 @@ class Designer:
         if self.cap is None:
             return finalists[0], history + search.history
         least = np.inf
-        for finalist in (
-            f
-            for group in (finalists, map(self._judge, [*best_so_far[1:12], static]))
-            for f in group
-        ):
+        reserves = map(self._judge, [*best_so_far[1:12], static])
+        for finalist in itertools.chain(finalists, reserves):
             least = min(least, self.amplification(finalist.point, finalist.scale))
             if least <= self.cap:
                 return finalist, history + search.history

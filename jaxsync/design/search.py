@@ -199,9 +199,8 @@ class Search:
         cost = _seconds(self.goal, self.static)
         affordable = (_DESCENT_SECONDS / 6 if self.goal.noisy else _DESCENT_SECONDS) / cost
         cheap = cost < 1.5e-4
-        starts = effort.starts or int(
-            np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, 128 if cheap else 16)
-        )
+        most = 16 if not cheap else 128 if self.goal.margin is None else 32
+        starts = effort.starts or int(np.clip(2 ** np.floor(np.log2(affordable / 600)), 2, most))
         longest = (400 if self.goal.margin is None or self.goal.noisy else 900) * (
             2 if cheap and self.goal.margin is None else 1
         )

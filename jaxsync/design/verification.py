@@ -11,9 +11,10 @@ import numpy as np
 
 from ..models.model import Model
 from ..networks.commuting import helmert_weights, two_group
-from ..networks.network import Modes, Network
+from ..networks.network import Network
 from ..networks.noise import noisy
 from ..networks.structure import simplified
+from ..networks.timing import Modes
 from ..numerics.threads import in_threads
 from ..simulation.dynamics import Setup, run
 from ..stability.bounds import lower_bound

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from .._checks import is_traced, number, numbers, whole
 from .._types import Array
-from .network import Modes, Network, Operator, cycle_of
+from .network import Network
+from .timing import Modes, Operator, cycle_of
 from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
 
 

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 
 from .._checks import is_traced
 from .._types import Array
-from .network import Network, Operator
+from .network import Network
+from .timing import Operator
 from .waveforms import Steps, Waveform
 from .weighted import DenseNetwork, SparseNetwork
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from .._checks import number, seed_of
 from .._types import Array
-from .network import Clock, Network, Operator, Schedule, check_network
+from .network import Network, check_network
+from .timing import Clock, Operator, Schedule
 from .waveforms import Waveform
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._checks import is_traced
 from .commuting import TwoGroupNetwork
-from .network import Modes, Network
+from .network import Network
 from .noise import NoisyNetwork
+from .timing import Modes
 from .waveforms import Fourier, Steps
 from .weighted import DenseNetwork, EdgeList, SparseNetwork
 

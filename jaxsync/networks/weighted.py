@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 
 from .._checks import is_traced
 from .._types import Array
-from .network import Network, Notes, Operator, period_of
+from .network import Network, Notes
+from .timing import Operator, period_of
 from .waveforms import Function, Steps, Waveform
 
 

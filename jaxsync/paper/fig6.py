@@ -16,7 +16,7 @@ from .._types import Array
 from ..models import Optoelectronic
 from ..networks import Network, noisy, two_group
 from ..networks.commuting import TwoGroupNetwork
-from ..networks.network import Operator
+from ..networks.timing import Operator
 from ..plot import canvas
 from ..plot.figures import new_figure
 from ..simulation.simulate import simulate

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._checks import number
-from ..networks.network import Modes, Network, check_network
+from ..networks.network import Network, check_network
+from ..networks.timing import Modes
 from ..networks.weighted import EdgeList
 from . import canvas, edges
 

@@ -10,8 +10,9 @@ from jaxtyping import Float
 from .._types import Array
 from ..models.model import Model
 from ..models.orbit import escaped
-from ..networks.network import Network, Operator
+from ..networks.network import Network
 from ..networks.noise import NoisyNetwork
+from ..networks.timing import Operator
 from ..numerics.loops import one_kernel
 from ..numerics.march import STRIDE, Position, componentwise, march
 from ..numerics.matrices import epsilon, norm

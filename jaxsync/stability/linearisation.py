@@ -11,8 +11,8 @@ import numpy as np
 from .._checks import is_traced
 from .._types import Array
 from ..models.model import Flow, Map, Model
-from ..models.orbit import Kind, Orbit, coupling_ratio, survey
-from ..networks.network import Modes
+from ..models.survey import Kind, Orbit, coupling_ratio, survey
+from ..networks.timing import Modes
 from .averaging import Job, average
 from .estimate import Code, Estimate, Options
 from .steady import Constant

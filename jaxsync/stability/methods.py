@@ -17,8 +17,9 @@ from jax import lax
 
 from .._types import Array
 from ..models.model import Model
-from ..networks.network import Modes, Network
+from ..networks.network import Network
 from ..networks.structure import mirror_symmetric, simplified
+from ..networks.timing import Modes
 from .averaging import Job, average
 from .estimate import Code, Estimate, Options, graded, worst
 from .floquet import cycle_exponent, floquet_exponent, magnus_steps, uses_magnus

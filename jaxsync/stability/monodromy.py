@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._types import Array
-from ..networks.network import Modes
+from ..networks.timing import Modes
 from ..networks.weighted import SparseNetwork
 from ..numerics.loops import loop, one_kernel, repeat
 from ..numerics.magnus import Magnus, MatrixTerm, PencilTerm

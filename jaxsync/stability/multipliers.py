@@ -12,7 +12,8 @@ from .._checks import is_traced, number, warn_if_float32
 from .._display import Rows, Tabular, with_error
 from .._types import Array
 from ..models.model import Model, check_model
-from ..networks.network import Modes, Network, check_network, check_whole_steps
+from ..networks.network import Network, check_network, check_whole_steps
+from ..networks.timing import Modes
 from ..numerics.planar import Planar
 from .estimate import Estimate, Options, graded, worst
 from .floquet import refine

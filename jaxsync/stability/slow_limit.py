@@ -9,8 +9,9 @@ import numpy as np
 
 from .._checks import is_traced, numbers, warn_if_float32
 from ..models.model import Model, check_model
-from ..networks.network import Modes, Network, check_network, check_whole_steps
+from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.structure import simplified
+from ..networks.timing import Modes
 from .crossings import Curve
 from .estimate import Estimate, Options, graded, worst
 from .linearisation import Cycle, Node, is_statistical, linearise

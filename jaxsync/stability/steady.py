@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Float
 
 from .._types import Array
-from ..networks.network import Modes
+from ..networks.timing import Modes
 from ..numerics.loops import repeat, through, with_gradient
 from ..numerics.matrices import Scaled, epsilon, largest, leading_eigenvalue
 from ..numerics.planar import Planar

@@ -17,7 +17,7 @@ from jax import lax
 from .._types import Array
 from ..models.model import Model
 from ..models.orbit import escaped, follow, iterate, with_tangent
-from ..networks.network import Modes
+from ..networks.timing import Modes
 from ..numerics.march import Position, componentwise, march, relative
 from ..numerics.matrices import Scaled
 from .monodromy import synchronous_direction

@@ -11,7 +11,8 @@ from .._checks import is_traced, number, warn_if_float32
 from .._display import Rows, Tabular, with_error
 from ..models.model import Model, check_model
 from ..models.orbit import jacobians_along
-from ..networks.network import Modes, Network
+from ..networks.network import Network
+from ..networks.timing import Modes
 from .crossings import Crossing, Curve, Samples
 from .estimate import Code, Estimate, Options
 from .exponents import pose

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsync as js
-from jaxsync.models.orbit import Kind, survey
+from jaxsync.models.survey import Kind, survey
 
 M = js.models
 

@@ -1,0 +1,143 @@
+"""The command that maps Γ over a grid."""
+
+import contextlib
+import os
+import sys
+from typing import Any
+
+from .._display import table
+from . import outputs
+from .flags import (
+    FILE,
+    MODEL,
+    NETWORK,
+    OUTPUT,
+    FileFlags,
+    ModelFlags,
+    ModelParameters,
+    NetworkFlags,
+    OutputFlags,
+    Values,
+)
+from .system import System
+
+_MOST_IN_JSON = 10_000
+
+
+def sweep(
+    *,
+    sigma: Values = None,
+    tol: float | None = None,
+    store: str | None = None,
+    scheduler: str | None = None,
+    device: str | None = None,
+    node: ModelFlags = MODEL,
+    net: NetworkFlags = NETWORK,
+    file: FileFlags = FILE,
+    output: OutputFlags = OUTPUT,
+    **parameters: ModelParameters,
+) -> int:
+    """Map gamma over a grid, and write the data and a figure.
+
+    Any numeric flag takes a list 1,2,5 or a range START:STOP:COUNT, with :log for geometric steps.
+    With none, the map is over omega and activity.
+
+    For example:
+
+    ```
+    jaxsync sweep
+    jaxsync sweep --omega 0.15:40:1000:log --activity 0:0.2:5 --out fig3b.nc
+    jaxsync sweep --sigma 2:4:2000 --c2 2:6:5000 --store progress --out big.nc
+    ```
+
+    Args:
+        sigma: The coupling strength. [default: 2.9, or 1 for a map]
+        tol: The absolute error to aim for.
+        store: A folder that keeps finished chunks; the same command then resumes.
+        scheduler: The address of a Dask scheduler on which to run.
+        device: cpu or gpu.
+    """
+    import numpy as np
+
+    import jaxsync as js
+
+    from ..batch.executors import connect
+
+    system = System.of(sweep, node, net, file, parameters)
+    settings = {"sigma": system.sigma(sigma)} | system.settings
+    if not any(map(np.ndim, settings.values())):
+        named = {*system.settings, *["sigma"] * (sigma is not None)}
+        settings |= {
+            k: v for k, v in _usual_axes(system, settings["sigma"]).items() if k not in named
+        }
+    files = outputs.plan(output, "sweep")
+    _import_meanwhile("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf")
+    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+        where: dict[str, Any] = {"store": store, "client": client, "device": device}
+        try:
+            grid = js.sweep(
+                system.model, system.net, tol=tol, **system.options, **where, **settings
+            )
+        except KeyboardInterrupt:
+            cure = "Repeat the command to resume." if store else "With --store, a sweep can resume."
+            print(f"Interrupted. {cure}", file=sys.stderr, flush=True)
+            os._exit(130)  # without waiting for the chunks under way
+    from ..plot.figures import sweep_figure
+
+    outputs.write(output, files, grid, sweep_figure)
+    gamma, error, ok = grid.gamma.values, grid.error.values, grid.ok.values
+    known, stable = gamma[~np.isnan(gamma)], (gamma + 2 * error < 0).mean()
+    low, high = (known.min(), known.max()) if known.size else (np.nan, np.nan)
+    record = {
+        "shape": dict(grid.gamma.sizes),
+        "gamma_min": low,
+        "gamma_max": high,
+        "stable_share": stable,
+    }
+    record |= {"not_ok": int((~ok).sum()), "failures": grid.attrs["failures"]} | system.record()
+    if gamma.size <= _MOST_IN_JSON:
+        record |= {
+            "gamma": gamma,
+            "error": error,
+            "ok": ok,
+            "coords": {k: c.values for k, c in grid.coords.items()},
+        }
+    spans = {str(k): c.values for k, c in grid.coords.items()}
+    rows = [
+        (k, f"{c.size:,} values from {c.min():g} to {c.max():g}" if c.ndim else f"{c:g}")
+        for k, c in spans.items()
+    ]
+    rows += [
+        ("gamma", f"from {low:.6g} to {high:.6g}; stable in {stable:.1%} of the cells"),
+        ("error", f"{np.fmax.reduce(error, axis=None):.1e} at most"),
+        ("not ok", grid.attrs["failures"]),
+    ]
+    text = [system.net.summary()] * system.from_file + [
+        table(f"Sweep of {gamma.size:,} cells", rows)
+    ]
+    outputs.report(output, record, text, files)
+    return int(not known.size)
+
+
+def _usual_axes(system: System, sigma: float) -> dict[str, Any]:
+    import numpy as np
+
+    from ..stability.estimate import Options
+    from ..stability.exponents import pose
+
+    light = pose(system.model, system.net, Options(**system.options)).is_light
+    count, names = 240 if light else 12, system.net._parameter_names()
+    if "activity" not in names:
+        return {"sigma": np.geomspace(sigma / 10, sigma * 4, count)}
+    activity = {"activity": np.linspace(0, 0.2, count // 2 + 1)}
+    if system.model.discrete or "dwell" in system.settings:
+        return {"sigma": np.linspace(0.8 * sigma, 1.2 * sigma, count)} | activity
+    return {"omega": np.geomspace(0.15, 40, count)} | activity
+
+
+def _import_meanwhile(*modules: str) -> None:
+    """XLA compiles without Python's lock, which leaves time to load what is needed afterwards."""
+    import importlib
+    import threading
+
+    threading.Thread(target=lambda: list(map(importlib.import_module, modules))).start()
