@@ -15,7 +15,7 @@ from jax import lax
 from .._types import Array
 from ..networks.timing import Modes
 from ..networks.weighted import SparseNetwork
-from ..numerics.loops import loop, one_kernel, repeat
+from ..numerics.loops import loop, one_kernel, repeat, select
 from ..numerics.magnus import Magnus, MatrixTerm, PencilTerm
 from ..numerics.march import Position, march, relative
 from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, norm, power
@@ -150,10 +150,12 @@ def _propagator(generator: Array, duration: Array, discrete: bool) -> tuple[Scal
     return exponential(generator * duration), 1 + lax.stop_gradient(norm(generator) * duration)
 
 
-def _active_block(
-    system: System, k: Array, duration: Array, product: Scaled
-) -> tuple[Scaled, Array]:
-    """One sparse snapshot: nodes with no edge evolve alone, so only a small block is coupled."""
+def _active_block(system: System, k: Array, duration: Array, product: Scaled, noise: Any) -> Scaled:
+    """One sparse snapshot: nodes with no edge evolve alone, so only a small block is coupled.
+
+    Over a long record the nodes' perturbations come to differ by hundreds of orders of magnitude,
+    and a small one may take the lead later. Each is therefore kept to its own relative accuracy.
+    """
     node, net, _ = system
     n, d, count = net.n, node.dimension, net.active
     targets, sources, weights = net.window(k)
@@ -164,12 +166,33 @@ def _active_block(
     alone, _ = _propagator(node.jacobian, duration, node.discrete)
     log = jnp.maximum(coupled.log, alone.log)
     rows = product.matrix.reshape(n, d, -1)
-    block = (coupled.matrix * jnp.exp(coupled.log - log)) @ rows[nodes].reshape(count * d, -1)
+    factor, inputs = coupled.matrix * jnp.exp(coupled.log - log), rows[nodes].reshape(count * d, -1)
+    block = factor @ inputs
+    if noise is not None:
+        pattern = Scaled(jnp.zeros_like(block), log).shaken(noise * roundings, k).matrix
+        block += pattern * (jnp.abs(factor) @ jnp.abs(inputs))
     rows = jax.vmap(matmul, (None, 0))(alone.matrix * jnp.exp(alone.log - log), rows)
     rows = rows.at[nodes].set(block.reshape(count, d, -1), unique_indices=True).reshape(n, -1)
-    direction = synchronous_direction(net)
-    rows -= direction[:, None] * (direction @ rows)
-    return Scaled(rows.reshape(n * d, -1), product.log + log), roundings
+    # The common motion is removed by way of the quietest node. The mean would drown the small ones.
+    members = synchronous_direction(net) > 0
+    quietest = jnp.argmin(jnp.where(members, jnp.abs(rows).max(1), jnp.inf))
+    rows -= members[:, None] * rows[quietest]
+    return Scaled.of(rows.reshape(n * d, -1), product.log + log)
+
+
+def _balanced(product: Scaled, net: Any, d: int) -> Scaled:
+    """The transverse propagator relative to the quietest node, with each node in its own unit.
+
+    Where what grows begins and ends on different nodes, the leading multiplier is far smaller than
+    the largest entry, and an orthonormal basis would bury it in rounding.
+    """
+    sizes = jnp.abs(lax.stop_gradient(product.matrix)).reshape(net.n, d, net.n, d)
+    rows, columns = sizes.max((1, 2, 3)), sizes.max((0, 1, 3))
+    quietest = jnp.argmin(jnp.where(synchronous_direction(net) > 0, rows, jnp.inf))
+    tiny = jnp.finfo(rows.dtype).tiny ** 0.5
+    unit = jnp.repeat(jnp.sqrt((rows + tiny) / (columns + tiny)), d)
+    matrix = jnp.roll(product.matrix * unit[None] / unit[:, None], -d * quietest, (0, 1))
+    return Scaled.of(matrix[d:, d:], product.log)
 
 
 def uses_active_blocks(net: Any) -> bool:
@@ -188,16 +211,15 @@ def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
 
     def step(k: Array, product: Scaled) -> Scaled:
         if blocks:
-            product, roundings = _active_block(system, k, durations[k], product)
-        else:
-            operator = net._operator(k if stepped else 0)
-            matrix = generator(lambda x: operator(k / clock.cycle, x))
-            factor, roundings = (
-                _propagator(matrix, durations[k], node.discrete)
-                if stepped
-                else (Scaled.of(matrix), jnp.ones(()))
-            )
-            product = Scaled(matmul(factor.matrix, product.matrix), factor.log + product.log)
+            return _active_block(system, k, durations[k], product, None if reverse else noise)
+        operator = net._operator(k if stepped else 0)
+        matrix = generator(lambda x: operator(k / clock.cycle, x))
+        factor, roundings = (
+            _propagator(matrix, durations[k], node.discrete)
+            if stepped
+            else (Scaled.of(matrix), jnp.ones(()))
+        )
+        product = Scaled(matmul(factor.matrix, product.matrix), factor.log + product.log)
         # Shaken before it is rescaled, so that any cancellation in the product shows.
         return Scaled.of(*(product if reverse else product.shaken(noise * roundings, k)))
 
@@ -205,8 +227,10 @@ def by_segments(system: System, noise: Any, reverse: bool = False) -> Scaled:
     if not blocks:
         return repeat(count, step, Scaled.identity(system.size), reverse=reverse)
     basis = jnp.kron(transverse_basis(net), jnp.eye(node.dimension))
-    product = repeat(count, step, Scaled(basis, jnp.zeros(())), reverse=reverse)
-    return Scaled.of(basis.T @ product.matrix, product.log)
+    product = repeat(count, step, Scaled.identity(len(basis)), reverse=reverse)
+    plain = Scaled.of(basis.T @ product.matrix @ basis, product.log)
+    skewed = jnp.abs(jnp.trace(plain.matrix)) < 1e-4
+    return select(skewed, _balanced(product, net, node.dimension), plain)
 
 
 def by_solver(

@@ -19,7 +19,7 @@ from .estimate import Estimate, Options, graded, worst
 from .floquet import refine
 from .linearisation import linearise
 from .methods import LARGEST_MONODROMY, each_mode
-from .monodromy import System, half_trace, transverse_basis
+from .monodromy import System, half_trace, transverse_basis, uses_active_blocks
 from .steady import Constant
 
 
@@ -129,4 +129,6 @@ def floquet(
             f"The monodromy matrix would have {node.dimension * (net.n - 1):,} rows, and the limit "
             f"is {LARGEST_MONODROMY:,}. Use exponent, which needs no such matrix."
         )
+    if uses_active_blocks(net):  # which would give the matrix in a basis of its own choosing
+        net = net._with(active=net.n)
     return _floquet(node, net if modes is None else modes, number("sigma", sigma), options)

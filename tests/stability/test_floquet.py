@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import references as ref
 import scipy.sparse
+from scipy.linalg import expm
 
 import jaxsync as js
 
@@ -169,8 +170,6 @@ def test_msf_in_closed_form(landau):
 
 
 def test_monodromy_and_multipliers(landau):
-    from scipy.linalg import expm
-
     result = js.floquet(landau, N.two_group(waveform="square", omega=4.0), 2.9)
     expected = expm((J - 2.9 * 0.7 * H) * np.pi / 4) @ expm((J - 2.9 * 1.3 * H) * np.pi / 4)
     np.testing.assert_allclose(result.monodromy[0], expected, rtol=1e-10)
@@ -251,3 +250,17 @@ def test_a_smooth_network_that_does_not_commute(landau):
     assert (
         found.ok and abs(found.value - ref.floquet_exponent(matrix, np.pi)) <= found.error + 1e-12
     )
+
+
+def test_contacts_whose_growth_moves_between_distant_nodes(landau):
+    """One pair grows by e^120, and then another by e^150, which rounding must not have seeded."""
+    stack, durations = np.zeros((3, 40, 40)), [80, 100, 1]
+    stack[0, 0, 1] = stack[1, 2, 3] = stack[2, 1, 2] = 1
+    stack += stack.transpose(0, 2, 1)
+    few = stack[:, :4, :4]
+    laplacians = few.sum(2)[:, :, None] * np.eye(4) - few
+    generators = np.kron(np.eye(4), J) - 0.5 * np.kron(laplacians, H)
+    first, second, third = (expm(g * t) for g, t in zip(generators, durations, strict=True))
+    expected = np.log(abs(np.trace(third @ second @ first))) / 181  # one multiplier dwarfs the rest
+    found = js.exponent(landau, N.switching(stack, durations), 0.5)
+    assert found.value == pytest.approx(expected, abs=1e-8)
