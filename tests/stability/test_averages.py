@@ -184,7 +184,7 @@ def test_the_gradient_by_a_switching_time_for_a_chaotic_node():
 
     def gamma(switch):
         net = N.switching(stack, jnp.array([switch, 3 - switch]))
-        return js.exponent(M.Rossler(), net, 1.0, duration=300).value
+        return js.exponent(M.Rossler(), net, 1.0, duration=200, tol=1e-6).value
 
     both = jax.jit(jax.value_and_grad(gamma))
     with pytest.warns(UserWarning, match="changes the network's period"):
