@@ -115,9 +115,11 @@ def gossip(
             )
         else:
             options = [segments // k for k in (1, 2, 3, 4) if segments // k >= least]
-            length = segments if index < len(widths) else rng.choice([segments, *options])
+            length = segments if index < len(widths) else int(rng.choice([segments, *options]))
             turns = _greedy(n, pairs, directed, width, fewest, length, rng)
-        found.append(_stretched(turns, segments, rng.choice([1, max(1, segments // len(turns))])))
+        found.append(
+            _stretched(turns, segments, int(rng.choice([1, max(1, segments // len(turns))])))
+        )
     return found
 
 

@@ -81,7 +81,7 @@ def _year_first(table: Table, column: Column, dayfirst: bool | None, notes: Find
                 "and no date shows whether the day or the month comes first. Give "
                 f"{option('dayfirst', True)} or {option('dayfirst', False)}.",
             )
-        dayfirst = (first > 12).sum() > (second > 12).sum()
+        dayfirst = bool((first > 12).sum() > (second > 12).sum())
         notes["dates"] = f"{'day' if dayfirst else 'month'} first, as some are above 12"
     days, months = (first, second) if dayfirst else (second, first)
     if (months > 12).any():
