@@ -92,7 +92,7 @@ def borders(centres: np.ndarray, log: bool = False) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def spread(count: Any, most: int) -> np.ndarray:
     """At most `most` evenly spread indices, with the first and the last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
