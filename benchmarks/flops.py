@@ -10,10 +10,10 @@ from jax.extend.core import jaxprs_in_params
 import jaxsync as js
 from jaxsync.numerics.magnus import Magnus, PencilTerm
 from jaxsync.numerics.planar import Planar, Traceless
-from jaxsync.stability.estimate import Options
-from jaxsync.stability.exponents import pose
-from jaxsync.stability.floquet import magnus_steps, refine
-from jaxsync.stability.monodromy import System
+from jaxsync.solvers.estimate import Options
+from jaxsync.analysis.exponents import pose
+from jaxsync.analysis.floquet import magnus_steps, refine
+from jaxsync.analysis.monodromy import System
 
 from .machine import CORES, cpu_info, vector_unit
 from .timing import seconds

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 import jaxsync as js
 from jaxsync.numerics.matrices import log_radius
-from jaxsync.stability.estimate import Options
-from jaxsync.stability.exponents import pose
-from jaxsync.stability.monodromy import System, by_magnus, half_trace
+from jaxsync.solvers.estimate import Options
+from jaxsync.analysis.exponents import pose
+from jaxsync.analysis.monodromy import System, by_magnus, half_trace
 
 from .floquet import LIMIT
 from .floquet_reference import reference

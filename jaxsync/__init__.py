@@ -7,8 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._precision import prefer_float64
-
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 prefer_float64()
 
@@ -16,14 +15,14 @@ prefer_float64()
 _PUBLIC = {
     "Flow": "models.model",
     "Map": "models.model",
-    "Estimate": "stability.estimate",
-    "exponent": "stability.exponents",
-    "msf": "stability.exponents",
-    "lyapunov_spectrum": "stability.exponents",
-    "averaged_msf": "stability.slow_limit",
-    "floquet": "stability.multipliers",
-    "msf_summary": "stability.thresholds",
-    "critical_coupling": "stability.thresholds",
+    "Estimate": "solvers.estimate",
+    "exponent": "analysis.exponents",
+    "msf": "analysis.exponents",
+    "lyapunov_spectrum": "analysis.exponents",
+    "averaged_msf": "analysis.slow_limit",
+    "floquet": "analysis.multipliers",
+    "msf_summary": "analysis.thresholds",
+    "critical_coupling": "analysis.thresholds",
     "simulate": "simulation.simulate",
     "sweep": "batch.sweep",
     "optimize": "design.objectives",
@@ -43,6 +42,13 @@ if TYPE_CHECKING:
     from . import networks as networks
     from . import paper as paper
     from . import plot as plot
+    from .analysis.exponents import exponent as exponent
+    from .analysis.exponents import lyapunov_spectrum as lyapunov_spectrum
+    from .analysis.exponents import msf as msf
+    from .analysis.multipliers import floquet as floquet
+    from .analysis.slow_limit import averaged_msf as averaged_msf
+    from .analysis.thresholds import critical_coupling as critical_coupling
+    from .analysis.thresholds import msf_summary as msf_summary
     from .batch.sweep import sweep as sweep
     from .design.objectives import minimize_budget as minimize_budget
     from .design.objectives import optimize as optimize
@@ -53,14 +59,7 @@ if TYPE_CHECKING:
     from .models.model import Flow as Flow
     from .models.model import Map as Map
     from .simulation.simulate import simulate as simulate
-    from .stability.estimate import Estimate as Estimate
-    from .stability.exponents import exponent as exponent
-    from .stability.exponents import lyapunov_spectrum as lyapunov_spectrum
-    from .stability.exponents import msf as msf
-    from .stability.multipliers import floquet as floquet
-    from .stability.slow_limit import averaged_msf as averaged_msf
-    from .stability.thresholds import critical_coupling as critical_coupling
-    from .stability.thresholds import msf_summary as msf_summary
+    from .solvers.estimate import Estimate as Estimate
 
 
 def __getattr__(name: str) -> Any:

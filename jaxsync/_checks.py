@@ -8,11 +8,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is unknown because a caller's `jit`, `vmap` or `grad` is tracing it."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def arrays_for(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, and otherwise NumPy, which keeps known values known."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(value: Any) -> Any:
+    """As an array; in NumPy if it is known, so that arithmetic on it compiles nothing."""
+    return arrays_for(value).asarray(value)
+
+
+def check_known(what: str, *trees: Any, cure: str = "call it outside jit, vmap and grad") -> None:
+    if is_traced(trees):
+        raise TypeError(f"{what} needs known values, not traced ones; {cure}.")
 
 
 def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:

@@ -1,10 +1,8 @@
-"""How results look in a terminal and a notebook, and how long work shows its progress."""
+"""How results look in a terminal and a notebook."""
 
-import contextlib
 import html
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 Rows = Sequence[Sequence[str]]
@@ -45,17 +43,6 @@ class Tabular:
         return f"<b>{html.escape(title)}</b><table>{body}</table>"
 
 
-@contextlib.contextmanager
-def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Callable[..., None]]:
-    """Yields `advance(amount, note="")`. By default the bar shows only on a terminal."""
-    if not (sys.stderr.isatty() if show is None else show):
-        yield lambda amount, note="": None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda amount, note="": bar.update(
-            task, advance=amount, description=f"{label} {note}".rstrip()
-        )
+def contents(result: Tabular) -> tuple[str, Rows]:
+    """The title and the rows that a result prints."""
+    return result._table()

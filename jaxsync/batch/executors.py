@@ -1,13 +1,12 @@
 """Where chunks run: on this machine's devices, or on a Dask cluster."""
 
-import concurrent.futures as futures
+import contextlib
 import functools
 import itertools
 import pickle
-import queue
 import sys
 import sysconfig
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jax.tree_util import Partial
 
 from .._checks import brief, one_of
 from ..numerics.functions import original
-from ..numerics.threads import core_count
+from ..numerics.threads import as_finished, core_count
 from .grid import Grid
 from .kernel import Chunk
 
@@ -34,30 +33,12 @@ def local_devices(device: str | None) -> list[Any]:
         ) from error
 
 
-def on_devices(grid: Grid, chunks: Iterable[int], devices: list[Any]) -> Finished:
+def on_devices(grid: Grid, chunks: list[int], devices: list[Any], advance: Any) -> Finished:
     """One thread for each device, and on a CPU at least one for each core."""
     workers = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in itertools.islice(itertools.cycle(devices), workers):
-        idle.put(device)
-
-    def work(chunk: int) -> tuple[int, Chunk]:
-        device = idle.get()
-        try:
-            with jax.default_device(device):
-                return chunk, grid.solve(chunk)
-        finally:
-            idle.put(device)
-
-    pool, waiting = futures.ThreadPoolExecutor(workers), iter(chunks)
-    try:
-        running = {pool.submit(work, chunk) for chunk in itertools.islice(waiting, 2 * workers)}
-        while running:
-            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
-            running |= {pool.submit(work, chunk) for chunk in itertools.islice(waiting, len(done))}
-            yield from (future.result() for future in done)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    places = list(itertools.islice(itertools.cycle(devices), workers))
+    with contextlib.closing(as_finished(grid.solve, chunks, advance, places)) as finished:
+        yield from ((chunks[index], result) for index, result in finished)
 
 
 def _distributed() -> Any:
@@ -123,7 +104,9 @@ def _solve_remotely(payload: bytes, chunk: int, device: str | None) -> tuple[int
         return chunk, _unpacked(payload).solve(chunk)
 
 
-def on_cluster(grid: Grid, chunks: Iterable[int], client: Any, device: str | None) -> Finished:
+def on_cluster(
+    grid: Grid, chunks: list[int], client: Any, device: str | None, advance: Any
+) -> Finished:
     """The grid is sent as a task and not as data, so that Dask can replace it if a worker dies."""
     payload, waiting = client.submit(bytes, _packed(grid), pure=False), iter(chunks)
     running: set[Any] = set()
@@ -143,6 +126,7 @@ def on_cluster(grid: Grid, chunks: Iterable[int], client: Any, device: str | Non
             running.remove(future)
             future.release()
             top_up()
+            advance(1)
             yield result
     finally:
         client.cancel([*running, payload])

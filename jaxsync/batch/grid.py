@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from .._checks import numbers, one_of
+from ..analysis.engine import solve_cells
+from ..analysis.problem import UNIT_MODE, Problem, pose
 from ..models.model import Model
 from ..networks.network import Network, check_whole_steps
-from ..stability.estimate import Code, Options
-from ..stability.exponents import pose
-from ..stability.linearisation import DivergenceError
-from ..stability.methods import Problem, solve_many
+from ..solvers.estimate import Code, Options
+from ..states.kinds import Wandering
+from ..states.survey import DivergenceError
 from .kernel import CAPACITY, WIDTH, Chunk, Columns, cell_solver
 
 MOST_CELLS = 500_000_000  # 9 GB of results
@@ -80,7 +81,7 @@ class Grid:
             if problem.is_light:
                 solver = cell_solver(model, net, problem, self.inner)
             else:
-                solver = functools.partial(_one_by_one, model, net, problem)
+                solver = functools.partial(_by_network, model, net, problem)
             self._latest.clear()
             self._latest[group] = solver
         return solver
@@ -99,16 +100,30 @@ class Grid:
                 return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
 
 
-def _one_by_one(model: Model, net: Network, problem: Problem, columns: Columns) -> Chunk:
-    """Long computations gain little from `vmap`, under which all would wait for the slowest."""
-    estimates = []
-    for values in zip(*columns.values(), strict=True):
-        row = dict(zip(columns, values, strict=True))
-        sigma = np.asarray(row.pop("sigma"))
-        own = pose(*with_values(model, net, row), problem.options) if row else problem
-        estimates.append(solve_many(own, sigma))
-    value, error, code = (np.array([getattr(e, f) for e in estimates]) for f in Chunk._fields[:3])
-    return Chunk(value, error, code, estimates[-1].method)
+def _by_network(model: Model, net: Network, problem: Problem, columns: Columns) -> Chunk:
+    """Cells that differ only in σ are one problem, and all the problems are solved together."""
+    sigma, names = columns["sigma"], [name for name in columns if name != "sigma"]
+    table = np.stack([np.zeros_like(sigma), *(columns[name] for name in names)], 1)
+    rows, owners = np.unique(table, axis=0, return_inverse=True)
+    order, cells = np.argsort(owners, kind="stable"), []
+    state = None if set(names) & set(model.parameters()) else problem.state
+    for row, own in zip(
+        rows, np.split(sigma[order], np.bincount(owners).cumsum()[:-1]), strict=True
+    ):
+        values = dict(zip(names, row[1:], strict=True))
+        cells.append(
+            (
+                pose(*with_values(model, net, values), problem.options, state)
+                if names
+                else problem,
+                own,
+            )
+        )
+    parts = [[cell] for cell in cells] if state is None else [cells]
+    found = [estimate for part in parts for estimate in solve_cells(part)]
+    value, error, code = (np.concatenate([getattr(e, f) for e in found]) for f in Chunk._fields[:3])
+    back = np.argsort(order)
+    return Chunk(value[back], error[back], code[back], found[-1].method)
 
 
 def with_values(model: Model, net: Network, values: dict[str, Any]) -> tuple[Model, Network]:
@@ -120,7 +135,7 @@ def with_values(model: Model, net: Network, values: dict[str, Any]) -> tuple[Mod
 
 def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, np.ndarray]:
     """Each keyword as one number or a list, after trying its values on the model or the network."""
-    of_model, of_net = model.parameters(), net._parameter_names()
+    of_model, of_net = model.parameters(), net.parameters()
     values = {}
     for name, value in given.items():
         one_of("parameter", name, ["sigma", *of_net, *of_model])
@@ -156,19 +171,21 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
     axes = {name: np.atleast_1d(axis) for name, axis in values.items()}
     model, net = with_values(model, net, {k: v[0] for k, v in axes.items() if k != "sigma"})
     axes = {name: axis for name, axis in axes.items() if values[name].ndim or name == "sigma"}
-    on_host = [*_SIZES, *(model.parameters() if model._constant_jacobians() is None else ())]
+    on_host = [*_SIZES, *(model.parameters() if model.constant_jacobians() is None else ())]
     outer = {name: axis for name, axis in axes.items() if name in on_host}
     inner = {name: axis for name, axis in axes.items() if name not in on_host}
     if model.discrete and options.tol is None and set(outer) & set(model.parameters()):
-        options = Options(1e-3, options.solver, options.seed, options.duration, options.max_steps)
-    try:
-        light = pose(model, net, options).is_light
-    except DivergenceError:
-        light = False
+        options = options._replace(tol=np.asarray(1e-3))
     cells = math.prod(map(len, inner.values()))
-    if light:
+    try:
+        problem = pose(model, net, options)
+    except DivergenceError:
+        problem = Problem(Wandering(model), UNIT_MODE, options)
+    if problem.is_light:
         pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // (4 * WIDTH)), 1)
         size = WIDTH * -(-cells // (pieces * WIDTH))
     else:
-        size = min(16, max(1, cells // 64))
+        # Large enough to share an orbit, and yet enough chunks to keep the cores busy.
+        batch = max(problem.batch, 1 + 63 * (len(inner) < len(axes) and problem.batch > 16))
+        size = batch * int(np.clip(cells // (8 * batch), 1, 16))
     return Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]

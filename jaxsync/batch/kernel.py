@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
+from ..analysis.engine import forecast, solve
+from ..analysis.problem import Problem, state_of, structure_for
 from ..models.model import Model
 from ..networks.network import Network
-from ..stability.floquet import MOST_STEPS
-from ..stability.linearisation import linearise
-from ..stability.methods import Problem, forecast, solve, structure_for
+from ..solvers.floquet import MOST_STEPS
 
 CAPACITY = 32768
 WIDTH = 256  # cells under one `vmap`: enough to fill the vector units, few enough for the cache
@@ -49,15 +49,17 @@ class Template(NamedTuple):
         changes = {k: v for k, v in cell.items() if k != "sigma" and k not in own}
         if self.model is not None:
             model = self.model.replace(**{k: v for k, v in cell.items() if k in own})
-            problem = problem._replace(node=linearise(model, problem.options))
+            problem = problem._replace(state=state_of(model, problem.options))
         if self.net is not None:
-            return problem._replace(net=structure_for(problem.node, self.net._replace(**changes)))
-        return problem._replace(net=problem.net._replace(**changes)) if changes else problem
+            return problem._replace(
+                net=structure_for(problem.state, self.net.with_values(**changes))
+            )
+        return problem._replace(net=problem.net.with_values(**changes)) if changes else problem
 
 
 def template_for(model: Model, net: Network, problem: Problem, names: Any) -> Template:
     of_model = set(names) & set(model.parameters())
-    rebuild = set(names) - of_model - {"sigma"} and net._modes() is not None
+    rebuild = set(names) - of_model - {"sigma"} and net.modes() is not None
     problem = problem._replace(net=None) if rebuild else problem
     return Template(problem, model if of_model else None, net if rebuild else None)
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from .._files import PARTIAL, atomic, check_writable
+from .._version import __version__
 from .kernel import Chunk
 
 FORMAT = "jaxsync-store"

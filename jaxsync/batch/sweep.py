@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import is_traced, warn_if_float32
-from .._display import progress_bar
+from .._checks import check_known, warn_if_float32
+from .._progress import progress_bar
+from ..analysis.provenance import as_text, attributes, failures, solver_record, status_attributes
 from ..models.model import Model, check_model
 from ..networks.network import Network, check_network
-from ..stability.estimate import Options
-from ..stability.provenance import as_text, attributes, failures, solver_record, status_attributes
+from ..solvers.estimate import Options
 from .executors import check_client, local_devices, on_cluster, on_devices
 from .grid import check_axes, make_grid
 from .kernel import Chunk
@@ -33,6 +33,7 @@ def sweep(
     seed: Any = 0,
     duration: Any = None,
     max_steps: int | None = None,
+    until: str = "tol",
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
     device: str | None = None,
@@ -42,13 +43,13 @@ def sweep(
     """Γ over a grid of σ and of any parameters of the model or the network.
 
     A list becomes a dimension of that name, and one number just sets the value. Every cell uses
-    the same `seed`. The keywords from `tol` to `max_steps` are those of `exponent`.
+    the same `seed`, and so averages share one orbit and its noise. The keywords from `tol` to `until` are those of `exponent`.
 
     Args:
         store: a folder that keeps finished chunks. Repeating the call resumes from them.
         client: a `dask.distributed.Client` on which to run the chunks.
         device: "cpu" or "gpu". Chunks spread over all local devices of that kind.
-        progress: whether to show a bar; by default, on a terminal.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
 
     Returns:
         A Dataset of `gamma`, `error`, `ok` and `status`. A cell that fails is NaN and spoils no
@@ -62,17 +63,21 @@ def sweep(
     warn_if_float32()
     check_model(model)
     check_network(net)
-    if is_traced((model, net, sigma, parameters)):
-        raise TypeError("sweep returns a Dataset; under jit, vmap or grad, use exponent.")
+    check_known(
+        "sweep", model, net, sigma, parameters, cure="under jit, vmap or grad, use exponent"
+    )
     values = check_axes(model, net, ({} if sigma is None else {"sigma": sigma}) | parameters)
     if sigma is None:
         raise TypeError("sweep needs sigma: one coupling strength, or a list of them.")
     if client is not None:
         check_client(client)
     devices = local_devices(device) if client is None else []
-    grid = make_grid(model, net, Options(tol, solver, seed, duration, max_steps), values)
+    grid = make_grid(
+        model, net, Options.checked(tol, solver, seed, duration, max_steps, until), values
+    )
     options = grid.options
     settings = {"tol": options.tol, "duration": options.duration, "max_steps": max_steps}
+    settings |= {"until": until} if options.until_sign else {}
     attrs = attributes(
         "sweep", grid.model, grid.net, options.seed, **settings, solver=solver_record(solver)
     )
@@ -85,25 +90,25 @@ def sweep(
 
     total = math.prod(grid.shape)
     gamma, error, code, methods = np.empty(total), np.empty(total), np.empty(total, np.int8), set()
-    with progress_bar("Sweeping", total, progress) as advance:
+    with progress_bar("Sweeping", grid.chunks, progress) as advance:
 
         def place(chunk: int, result: Chunk) -> None:
             cells = grid.cells(chunk)
             gamma[cells], error[cells], code[cells] = result[:3]
             methods.add(result.method)
-            advance(len(result.value))
 
         missing = []
         for chunk in range(grid.chunks):
             cells = grid.cells(chunk)
             if kept and (result := kept.read(chunk, cells.stop - cells.start)):
                 place(chunk, result)
+                advance(1)
             else:
                 missing.append(chunk)
         finished = (
-            on_cluster(grid, missing, client, device)
+            on_cluster(grid, missing, client, device, advance)
             if client
-            else on_devices(grid, missing, devices)
+            else on_devices(grid, missing, devices, advance)
         )
         with contextlib.closing(finished):
             for chunk, result in finished:

@@ -8,7 +8,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from .. import __version__
+from .._version import __version__
 from .design import design
 from .exponent import exponent
 from .msf import msf
@@ -31,6 +31,7 @@ jaxsync sweep --omega 0.15:40:200:log --sigma 2.5:3.3:80
 jaxsync exponent --model Rossler --network contacts.csv --sigma 1
 ```
 """,
+    suppress_keyboard_interrupt=False,
     default_parameter=Parameter(negative=()),
 )
 _COMMANDS: tuple[Callable[..., int], ...] = (exponent, msf, sweep, simulate, design, reproduce)
@@ -53,6 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = app(
                 arguments, exit_on_error=False, print_error=False, result_action="return_value"
             )
+    except KeyboardInterrupt as interrupt:
+        print(f"Interrupted. {interrupt}".rstrip(), file=sys.stderr, flush=True)
+        os._exit(130)  # without waiting for a compiled call that is under way
     except (CycloptsError, ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         if os.environ.get("JAXSYNC_TRACEBACK"):
             raise

@@ -131,8 +131,8 @@ def design(
     import numpy as np
     import optax
 
-    import jaxsync as js
-
+    from ..design import objectives
+    from ..io.reading import read_network
     from . import inputs
 
     if minimize_budget and sigma is not None:
@@ -159,7 +159,7 @@ def design(
     options = {
         "optimizer": optimizer
         and inputs.by_name("optimizer", optimizer, optimisers)(learning_rate),
-        "warm_start": warm_start and js.read_network(warm_start),
+        "warm_start": warm_start and read_network(warm_start),
         "time_limit": time_limit,
         "max_amplification": max_amplification,
         "starts": starts,
@@ -169,11 +169,11 @@ def design(
     where, strength = _space(space, file), inputs.sigma_or_default(sigma, model)
     files = outputs.plan(output, "design", export=True)
     if minimize_budget:
-        found = js.minimize_budget(
+        found = objectives.minimize_budget(
             models, where, 0.01 if margin is None else margin, node.seed, **options
         )
     else:
-        found = js.optimize(models, where, strength, node.seed, **options)
+        found = objectives.optimize(models, where, strength, node.seed, **options)
     from ..plot.design import design_figure
 
     outputs.write(output, files, found, design_figure)

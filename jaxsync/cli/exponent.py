@@ -23,6 +23,7 @@ def exponent(
     sigma: Values = None,
     critical: Flag = False,
     tol: float | None = None,
+    until: str = "tol",
     node: ModelFlags = MODEL,
     net: NetworkFlags = NETWORK,
     file: FileFlags = FILE,
@@ -43,8 +44,10 @@ def exponent(
         sigma: The coupling strength. [default: 2.9, or 1 for a map]
         critical: Find the least stable sigma instead, up to --sigma if that is given.
         tol: The absolute error to aim for.
+        until: With sign, stop as soon as the sign of gamma is sure.
     """
-    import jaxsync as js
+    from ..analysis.exponents import exponent as solve
+    from ..analysis.thresholds import critical_coupling
 
     system = System.of(exponent, node, net, file, parameters)
     system.settle()
@@ -53,14 +56,12 @@ def exponent(
     if critical:
         if output.out is not None:
             raise ValueError("--critical writes no file; leave out --out, or redirect --json.")
-        found = js.critical_coupling(
-            *pair, sigma_max=None if sigma is None else strength, **options
-        )
+        found = critical_coupling(*pair, sigma_max=None if sigma is None else strength, **options)
         record = outputs.estimate_record(found, "sigma") | system.record()
         outputs.report(output, record, [*system.heading(), found], {})
         return int(found.status.startswith("failed"))
     files = {} if output.out is None else outputs.plan(output, "exponent", figure=False)
-    gamma = js.exponent(*pair, strength, **options)
+    gamma = solve(*pair, strength, until=until, **options)
     if files:
         outputs.write(
             output,

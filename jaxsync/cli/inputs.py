@@ -146,7 +146,7 @@ def load_network(
     net = read_file(file)
     if net is not None or schedule is not None:
         source = "--eigenvalues" if net is None else "--network"
-        allowed = {"std", *(["omega", "eigenvalues"] if net is None else net._parameter_names())}
+        allowed = {"std", *(["omega", "eigenvalues"] if net is None else net.parameters())}
         if unused := [name for name in given(chosen) if name not in allowed]:
             raise ValueError(f"{dashed(unused[0])} does not apply to this {source}; leave it out.")
     if schedule is not None:

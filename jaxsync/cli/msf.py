@@ -21,6 +21,7 @@ def msf(
     alpha: Values = None,
     imag: Values = None,
     tol: float | None = None,
+    until: str = "tol",
     node: ModelFlags = MODEL,
     output: OutputFlags = OUTPUT,
     **parameters: ModelParameters,
@@ -39,11 +40,12 @@ def msf(
         alpha: Where to evaluate it. Without this, its zeros and curvature are found.
         imag: Imaginary parts of alpha.
         tol: The absolute error to aim for.
+        until: With sign, each value of --alpha stops once its sign is sure.
     """
     import numpy as np
 
-    import jaxsync as js
-
+    from ..analysis.exponents import msf as solve
+    from ..analysis.thresholds import msf_summary
     from . import inputs
 
     model, own = inputs.load_model(node, parameters, msf)
@@ -58,7 +60,7 @@ def msf(
     files = {} if output.out is None else outputs.plan(output, "msf", figure=drawn)
     summary, record = None, {}
     if alpha is None:
-        summary = js.msf_summary(model, **options)
+        summary = msf_summary(model, **options)
         record = {"zeros": summary.zeros.value, "zeros_error": summary.zeros.error}
         if summary.curvature is not None:
             record |= {
@@ -72,7 +74,7 @@ def msf(
         )
     points = axes["alpha"] if imag is None else np.add.outer(1j * axes["imag"], axes["alpha"])
     if alpha is not None or files:
-        curve = js.msf(model, points, **options)
+        curve = solve(model, points, until=until, **options)
         record |= axes | outputs.estimate_record(curve)
     if files:
         from ..plot.figures import msf_figure

@@ -103,7 +103,7 @@ def as_dataset(estimate: Any, model: Any, net: Any, options: Any, **coordinates:
     import numpy as np
     import xarray as xr
 
-    from ..stability.provenance import attributes, solver_record
+    from ..analysis.provenance import attributes, solver_record
 
     dims = [name for name, axis in coordinates.items() if np.ndim(axis)]
     arrays = {"gamma": estimate.value, "error": estimate.error, "ok": estimate.ok}

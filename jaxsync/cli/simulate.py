@@ -55,9 +55,8 @@ def simulate(
         save: What to record.
         tol: The relative error allowed in a step.
     """
-    import jaxsync as js
-
     from .._checks import whole
+    from ..simulation.simulate import simulate as solve
 
     system = System.of(simulate, node, net, file, parameters)
     system.settle()
@@ -74,7 +73,7 @@ def simulate(
         "save": recorded,
         "tol": tol,
     }
-    run = js.simulate(
+    run = solve(
         system.model, system.net, strength, t_end, seeds, solver=system.options["solver"], **options
     )
     from ..plot.figures import simulation_figure

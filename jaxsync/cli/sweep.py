@@ -1,8 +1,6 @@
 """The command that maps Γ over a grid."""
 
 import contextlib
-import os
-import sys
 from typing import Any
 
 from .._display import table
@@ -28,6 +26,7 @@ def sweep(
     *,
     sigma: Values = None,
     tol: float | None = None,
+    until: str = "tol",
     store: str | None = None,
     scheduler: str | None = None,
     device: str | None = None,
@@ -47,21 +46,22 @@ def sweep(
     ```
     jaxsync sweep
     jaxsync sweep --omega 0.15:40:1000:log --activity 0:0.2:5 --out fig3b.nc
+    jaxsync sweep --model node.py:node --sigma 0:3:64 --omega 0.2:9:64 --until sign
     jaxsync sweep --sigma 2:4:2000 --c2 2:6:5000 --store progress --out big.nc
     ```
 
     Args:
         sigma: The coupling strength. [default: 2.9, or 1 for a map]
         tol: The absolute error to aim for.
+        until: With sign, each cell stops once its sign is sure, which makes a map sooner.
         store: A folder that keeps finished chunks; the same command then resumes.
         scheduler: The address of a Dask scheduler on which to run.
         device: cpu or gpu.
     """
     import numpy as np
 
-    import jaxsync as js
-
     from ..batch.executors import connect
+    from ..batch.sweep import sweep as solve
 
     system = System.of(sweep, node, net, file, parameters)
     settings = {"sigma": system.sigma(sigma)} | system.settings
@@ -75,13 +75,18 @@ def sweep(
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
         where: dict[str, Any] = {"store": store, "client": client, "device": device}
         try:
-            grid = js.sweep(
-                system.model, system.net, tol=tol, **system.options, **where, **settings
+            grid = solve(
+                system.model,
+                system.net,
+                tol=tol,
+                until=until,
+                **system.options,
+                **where,
+                **settings,
             )
         except KeyboardInterrupt:
             cure = "Repeat the command to resume." if store else "With --store, a sweep can resume."
-            print(f"Interrupted. {cure}", file=sys.stderr, flush=True)
-            os._exit(130)  # without waiting for the chunks under way
+            raise KeyboardInterrupt(cure) from None
     from ..plot.figures import sweep_figure
 
     outputs.write(output, files, grid, sweep_figure)
@@ -122,11 +127,14 @@ def sweep(
 def _usual_axes(system: System, sigma: float) -> dict[str, Any]:
     import numpy as np
 
-    from ..stability.estimate import Options
-    from ..stability.exponents import pose
+    from ..analysis.problem import pose
+    from ..solvers.estimate import Options
 
-    light = pose(system.model, system.net, Options(**system.options)).is_light
-    count, names = 240 if light else 12, system.net._parameter_names()
+    problem = pose(system.model, system.net, Options.checked(**system.options))
+    count, names = (
+        240 if problem.is_light else 48 if problem.batch > 16 else 12,
+        system.net.parameters(),
+    )
     if "activity" not in names:
         return {"sigma": np.geomspace(sigma / 10, sigma * 4, count)}
     activity = {"activity": np.linspace(0, 0.2, count // 2 + 1)}

@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..analysis.exponents import exponent
+from ..analysis.problem import UNIT_MODE, Problem, state_of
+from ..analysis.provenance import as_text, model_record, solver_record
+from ..analysis.slow_limit import curve_of
+from ..analysis.thresholds import alpha_grid
 from ..models.model import Model
 from ..networks.network import Network
 from ..networks.waveforms import Steps
 from ..numerics.threads import in_threads
-from ..stability.crossings import Samples
-from ..stability.estimate import Estimate, Options
-from ..stability.exponents import exponent
-from ..stability.linearisation import linearise
-from ..stability.provenance import as_text, model_record, solver_record
-from ..stability.slow_limit import msf_curve
-from ..stability.steady import Constant
-from ..stability.thresholds import alpha_grid, natural_scales
+from ..solvers.estimate import Estimate, Options
+from ..states.kinds import Constant
 from .descent import INFEASIBLE, Candidate, Goal
 from .family import Point
 from .result import Design
@@ -70,15 +69,15 @@ class Designer:
     ) -> None:
         self.models, self.space, self.effort, self.sigmas = models, space, effort, sigmas
         self.margin, self.cap, self.solver = margin, max_amplification, solver
-        self.nodes = [linearise(model, Options(solver=solver)) for model in models]
+        self.nodes = [state_of(model, Options(solver=solver)) for model in models]
         # Orbits 0 and 1 are kept for the report. A constant node's exponent involves no choice.
         constant = all(isinstance(node, Constant) for node in self.nodes)
         self.judging_seed = 0 if constant else 2 + effort.seed % (2**32 - 2)
-        rate = max(natural_scales(node)[0] for node in self.nodes)
+        rate = max(node.scales()[0] for node in self.nodes)
         self.time_scale = 1.0 if models[0].discrete else 1 / rate
         timing = space._timing(models[0].discrete, not constant, self.time_scale)
         self.goal = Goal(
-            space._family(timing),
+            space.family(timing),
             tuple(surrogate_for(node, solver, effort.seed) for node in self.nodes),
             sigmas,
             None if margin is None else np.asarray(margin),
@@ -88,7 +87,7 @@ class Designer:
 
     def network(self, point: Point) -> Network:
         waveform, period = _waveform(self.goal.family, point)
-        return self.space._network(self.goal.family, merged(waveform), float(period))
+        return self.space.network(self.goal.family, merged(waveform), float(period))
 
     def _well_begun(self, point: Point, scale: float) -> Network:
         """The network, with time 0 at the switch after which perturbations grow least.
@@ -104,12 +103,12 @@ class Designer:
         jumps = np.abs(waveform.values - np.roll(waveform.values, 1, 0)).max(1)
         first = np.argmin(np.where(jumps > jumps.max() / 100, growth, np.inf))
         rolled = jax.tree.map(lambda x: np.roll(x, -first, 0), waveform)
-        return self.space._network(self.goal.family, merged(rolled), float(period))
+        return self.space.network(self.goal.family, merged(rolled), float(period))
 
     def _static_point(self) -> Point:
         family = self.goal.family
         return point_of(
-            family, self.space._static(family), float(np.sqrt(np.prod(family.timing.bounds)))
+            family, self.space.static(family), float(np.sqrt(np.prod(family.timing.bounds)))
         )
 
     def _scales(self) -> np.ndarray:
@@ -117,15 +116,13 @@ class Designer:
         if self.margin is None:
             return np.ones(1)
         needed = []
-        for model, node in zip(self.models, self.nodes, strict=True):
-            grid = alpha_grid(node, model.discrete, None)
-            rough = None if isinstance(node, Constant) else 0.01
-            samples = Samples(msf_curve(node, Options(rough, self.solver)), 1.0)
-            samples.add(grid)
-            enough = grid[samples.value <= -self.margin]
-            needed.append(enough[0] if len(enough) else np.divide(*natural_scales(node)))
+        for node in self.nodes:
+            grid, rough = alpha_grid(node, None), None if node.regular else 0.01
+            curve = curve_of(Problem(node, UNIT_MODE, Options.checked(rough, self.solver)))
+            enough = grid[curve(grid)[0] <= -self.margin]
+            needed.append(enough[0] if len(enough) else np.divide(*node.scales()))
         spectrum = np.linalg.eigvals(self.goal.family.schedule(self._static_point())[0][0]).real
-        highest = self.space._eigenvalue_range(self.goal.family)[1]
+        highest = self.space.eigenvalue_range(self.goal.family)[1]
         low, high = min(needed) / highest / 1.5, 1.1 * max(needed) / max(spectrum.min(), 1e-3)
         return np.geomspace(low, high, int(np.clip(3 * np.log2(high / low), 6, 14)))
 
@@ -182,7 +179,9 @@ class Designer:
             (self.margin is not None, self._cautious_gamma(net, scale)), candidate.point, scale
         )
 
-    def search(self, warm_start: Network | None) -> tuple[Finalist, list[float]]:
+    def search(
+        self, warm_start: Network | None, share: float = 1.0
+    ) -> tuple[Finalist, list[float]]:
         family, inherited = self.goal.family, []
         history: list[float] = []
         search = Search(self.goal, self.space, self.effort, self._scales())
@@ -190,8 +189,9 @@ class Designer:
             inner = Designer(
                 self.models, subspace, self.effort, self.sigmas, self.margin, self.cap, self.solver
             )
-            best, history = inner.search(None)
+            best, history = inner.search(None, 0.5)
             inherited = [best._replace(point=self._lifted(inner, best.point))]
+        search.share = 0.5 if inherited else share
         search.given = [finalist.point for finalist in inherited]
         search.given += [] if warm_start is None else [point_near(self.space, family, warm_start)]
         if not self.effort.is_over() or not inherited:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import optax
 
-from .._checks import brief, is_traced, number, numbers, warn_if_float32, whole
+from .._checks import brief, check_known, number, numbers, warn_if_float32, whole
+from .._progress import progress_bar
 from ..models.model import check_model
 from ..networks.network import Network
 from ..numerics.march import check_solver
@@ -37,10 +38,7 @@ def _design(
         check_model(each)
     if len({each.discrete for each in models}) != 1:
         raise ValueError("Give at least one model, and either all flows or all maps.")
-    if is_traced((models, sigmas)):
-        raise TypeError(
-            "A design is a search over known values, so call it outside jit, vmap and grad."
-        )
+    check_known("A design", models, sigmas)
     if not isinstance(space, Space):
         raise TypeError(
             f"space must be jaxsync.design.TwoGroup, Spectral or Edges, but got {brief(space)}."
@@ -52,7 +50,7 @@ def _design(
     warm = warm_start.network if isinstance(warm_start, Design) else warm_start
     if not isinstance(warm, Network | None):
         raise TypeError(f"warm_start must be a design or a network, but got {brief(warm)}.")
-    if warm is not None and (warm.n != space.n or not warm._is_periodic()):
+    if warm is not None and (warm.n != space.n or not warm.clock().periodic):
         raise ValueError(
             f"warm_start must be a periodic network of {space.n} nodes, but is {warm!r}."
         )
@@ -69,11 +67,11 @@ def _design(
         None if starts is None else whole("starts", starts, at_least=1, at_most=1024),
         None if steps is None else whole("steps", steps, at_least=1),
         time.monotonic() + (np.inf if limit is None else limit),
-        progress,
     )
     settings = {"starts": effort.starts, "steps": effort.steps, "time_limit": limit}
     settings |= {"custom_optimizer": optimizer is not None, "warm_start": warm is not None}
-    return Designer(models, space, effort, sigmas, margin, cap, solver).design(warm, settings)
+    with progress_bar("Designing", 1.25, progress) as effort.advance:
+        return Designer(models, space, effort, sigmas, margin, cap, solver).design(warm, settings)
 
 
 def optimize(
@@ -103,7 +101,7 @@ def optimize(
         max_amplification: a cap on the growth of any perturbation within one period.
         starts, steps: how many descents, and how long; by default suited to the problem's size.
         solver: a diffrax solver for the exponents and simulations; for stiff nodes.
-        progress: whether to show a bar; by default, on a terminal.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
 
     >>> space = js.design.TwoGroup(n=11, omega=1.0, max_activity=0.15)
     >>> design = js.optimize(js.models.StuartLandau(), space, sigma=2.9)

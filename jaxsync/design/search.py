@@ -11,7 +11,6 @@ import jax
 import numpy as np
 import optax
 
-from .._display import progress_bar
 from ..networks.network import Network
 from ..numerics.threads import in_threads
 from .descent import INFEASIBLE, POLISH, Candidate, Goal, Walker, assess, set_out, walk
@@ -36,7 +35,7 @@ class Effort:
     starts: int | None
     steps: int | None
     deadline: float
-    progress: bool | None
+    advance: Callable[..., None] = lambda *_: None
     stopped: str | None = None
 
     def is_over(self) -> bool:
@@ -58,9 +57,9 @@ def point_of(family: Family, shares: np.ndarray, period: float, durations: Any =
 def point_near(space: Space, family: Family, net: Network) -> Point:
     """The point that comes closest to a network, and is that network if the space holds it."""
     timing, count = family.timing, family.timing.segments
-    period = float(net._cycle())
-    durations = np.diff(np.asarray(net._clock().knots)) * period
-    if timing.shares is None and net._waveform().stepped and len(durations) <= count:
+    period = float(net.clock().cycle)
+    durations = np.diff(np.asarray(net.clock().knots)) * period
+    if timing.shares is None and net.clock().stepped and len(durations) <= count:
         pieces = np.ones(len(durations), int)
         for _ in range(count - len(durations)):
             pieces[np.argmax(durations / (pieces + 1))] += 1
@@ -68,7 +67,7 @@ def point_near(space: Space, family: Family, net: Network) -> Point:
     else:
         shares = np.ones(count) if timing.shares is None else timing.shares
         durations = period * shares / shares.sum()
-    shares = space._shares_of(family, net, durations.cumsum() - durations / 2)
+    shares = space.shares_of(family, net, durations.cumsum() - durations / 2)
     allowed = float(np.clip(period, *timing.bounds))
     return point_of(family, shares, allowed, durations * allowed / period)
 
@@ -85,7 +84,7 @@ def fitted(goal: Goal, space: Space, longest_period: float, highest_scale: float
     count = timing.samples if timing.harmonics else timing.segments
     longest = longest_period / count
     longest = np.ceil(longest - 1e-9) if timing.discrete else longest
-    pull = highest_scale * float(goal.sigmas.max()) * space._eigenvalue_range(goal.family)[1]
+    pull = highest_scale * float(goal.sigmas.max()) * space.eigenvalue_range(goal.family)[1]
     fit = (s.fitted(count, longest, pull) if isinstance(s, Sampled) else s for s in goal.surrogates)
     return goal._replace(surrogates=tuple(fit))
 
@@ -132,18 +131,18 @@ class Search:
         self.bounds = np.asarray(goal.family.timing.bounds)
         self.goal = fitted(goal, space, self.bounds[1], scales[-1])
         self.key = jax.random.key(effort.seed)
-        self.static = point_of(goal.family, space._static(goal.family), np.sqrt(self.bounds.prod()))
+        self.static = point_of(goal.family, space.static(goal.family), np.sqrt(self.bounds.prod()))
         self.given: list[Point] = []
         self.found: list[Candidate] = []
         self.scouted: list[Candidate] = []  # the best starts, as they were
         self.history: list[float] = []
+        self.share = 1.0  # of the progress bar
 
     def run(self) -> None:
         try:
-            with progress_bar("Designing", 1.0, self.effort.progress) as advance:
-                self._scout()
-                if not self.effort.is_over():
-                    self._descend(advance)
+            self._scout()
+            if not self.effort.is_over():
+                self._descend()
         except KeyboardInterrupt:
             self.effort.stopped = "interrupted"
 
@@ -176,10 +175,11 @@ class Search:
         periods = (
             self.bounds[0] * (self.bounds[1] / self.bounds[0]) ** rng.uniform(size=count) ** 0.5
         )
-        shares = self.space._starts(family, rng, max(count, self.effort.starts or 0))
+        shares = self.space.starts(family, rng, max(count, self.effort.starts or 0))
         points = map(functools.partial(point_of, family), shares, np.resize(periods, len(shares)))
-        for candidate in in_threads(self._lowest, [*self.given, self.static, *points]):
-            self.found.append(candidate)
+        starts = [*self.given, self.static, *points]
+        for first in range(0, len(starts), 16):
+            self.found += in_threads(self._lowest, starts[first : first + 16])
             if self.effort.is_over():
                 break
 
@@ -192,7 +192,7 @@ class Search:
             rest = [rest[i] for i in np.argsort(~fresh, kind="stable")]
         return (chosen + rest * count)[:count]
 
-    def _descend(self, advance: Callable[..., None]) -> None:
+    def _descend(self) -> None:
         effort = self.effort
         if self.goal.noisy:
             self._narrow(min(self.found, key=lambda candidate: candidate.score))
@@ -231,7 +231,7 @@ class Search:
                 starts //= 2
                 walkers = _take(walkers, order[:starts])
             score, name = self.history[-1], "gamma" if self.goal.margin is None else "sigma"
-            advance(1 / blocks, f"{name} {score:.4f}" if score < INFEASIBLE else "")
+            effort.advance(self.share / blocks, f"{name} {score:.4f}" if score < INFEASIBLE else "")
             if effort.is_over():
                 break
 

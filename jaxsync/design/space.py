@@ -1,5 +1,6 @@
 """What all search spaces share: the limits on timing, and what a search asks of a space."""
 
+import abc
 import dataclasses
 from typing import Any
 
@@ -14,7 +15,7 @@ MOST_SEGMENTS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
-class Space:
+class Space(abc.ABC):
     """Limits that every space takes, as keywords.
 
     Args:
@@ -126,34 +127,33 @@ class Space:
         """How many turns a schedule may need to visit the whole network."""
         return 1
 
-    def _family(self, timing: Timing) -> Family:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def family(self, timing: Timing) -> Family:
+        """How shares of the budget become Laplacians."""
 
-    def _network(self, family: Any, waveform: Waveform, period: float) -> Network:
+    @abc.abstractmethod
+    def network(self, family: Any, waveform: Waveform, period: float) -> Network:
         """The network for one of the family's waveforms."""
-        raise NotImplementedError
 
-    def _static(self, family: Any) -> np.ndarray:
+    @abc.abstractmethod
+    def static(self, family: Any) -> np.ndarray:
         """The shares of the best static network."""
-        raise NotImplementedError
+
+    @abc.abstractmethod
+    def starts(self, family: Any, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        """Promising shares for each segment, the most promising first."""
+
+    @abc.abstractmethod
+    def shares_of(self, family: Any, net: Network, times: np.ndarray) -> np.ndarray:
+        """The shares that come closest to `net` at each time."""
+
+    @abc.abstractmethod
+    def eigenvalue_range(self, family: Any) -> tuple[float, float]:
+        """Limits on the real part of any eigenvalue in the space."""
 
     def _static_network(self, family: Family) -> Network:
-        shares = capped_softmax(np.log(np.maximum(self._static(family), 1e-300)), family.caps)
-        return self._network(
-            family, Steps(np.asarray(family.values(shares))[None], np.ones(1)), 1.0
-        )
-
-    def _starts(self, family: Any, rng: np.random.Generator, count: int) -> list[np.ndarray]:
-        """Promising shares for each segment, the most promising first."""
-        raise NotImplementedError
-
-    def _shares_of(self, family: Any, net: Network, times: np.ndarray) -> np.ndarray:
-        """The shares that come closest to `net` at each time."""
-        raise NotImplementedError
-
-    def _eigenvalue_range(self, family: Any) -> tuple[float, float]:
-        """Limits on the real part of any eigenvalue in the space."""
-        raise NotImplementedError
+        shares = capped_softmax(np.log(np.maximum(self.static(family), 1e-300)), family.caps)
+        return self.network(family, Steps(np.asarray(family.values(shares))[None], np.ones(1)), 1.0)
 
     def _subspace(self) -> "Space | None":
         """A smaller space whose best design should be a start here."""

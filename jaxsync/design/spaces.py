@@ -9,10 +9,10 @@ import numpy as np
 from .._checks import number, whole
 from ..networks.build import from_edges, static
 from ..networks.commuting import SpectralNetwork, check_basis, helmert, helmert_weights, two_group
+from ..networks.edges import EdgeList, components
 from ..networks.network import Network
-from ..networks.structure import components
 from ..networks.waveforms import Steps, Waveform
-from ..networks.weighted import DenseNetwork, EdgeList
+from ..networks.weighted import DenseNetwork
 from . import starts
 from .family import Spectra, Timing, Weights
 from .space import Space
@@ -53,7 +53,7 @@ class _Commuting(Space):
         room = np.concatenate([np.full(len(rows), space) for rows, space in limits])
         return np.vstack([rows for rows, _ in limits]), room
 
-    def _static(self, family: Spectra) -> np.ndarray:
+    def static(self, family: Spectra) -> np.ndarray:
         return self._mixture(family, np.ones((1, family.vertices.shape[1])))[0]
 
     def _mixture(self, family: Spectra, eigenvalues: np.ndarray) -> np.ndarray:
@@ -65,11 +65,11 @@ class _Commuting(Space):
         basis = helmert(self.n) if self.basis is None else self.basis
         return (basis * (np.asarray(net.laplacian(times)) @ basis)).sum(1)
 
-    def _eigenvalue_range(self, family: Spectra) -> tuple[float, float]:
+    def eigenvalue_range(self, family: Spectra) -> tuple[float, float]:
         return float(family.vertices.min()), float(family.vertices.max())
 
-    def _starts(self, family: Spectra, rng: np.random.Generator, count: int) -> list[np.ndarray]:
-        return starts.rotations(self._static(family), family.timing.segments, rng, count)
+    def starts(self, family: Spectra, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        return starts.rotations(self.static(family), family.timing.segments, rng, count)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,11 +118,11 @@ class TwoGroup(_Commuting):
         use = rows @ self._gains / room
         return 1 / np.array([use.min(), use.max()]), rows, room
 
-    def _family(self, timing: Timing) -> Spectra:
+    def family(self, timing: Timing) -> Spectra:
         ends, rows, room = self._activity_range()
         return Spectra(timing, None, 1 + np.outer(ends, self._gains), rows, room)
 
-    def _network(self, family: Spectra, waveform: Any, period: float) -> Network:
+    def network(self, family: Spectra, waveform: Any, period: float) -> Network:
         signal = jax.device_get(
             waveform.mapped(lambda pair: (pair[0] - pair[1]) / np.ptp(self._gains))
         )
@@ -133,12 +133,10 @@ class TwoGroup(_Commuting):
         )
         return two_group(self.n, activity, 2 * np.pi / period, self.m, signal, basis=self.basis)
 
-    def _shares_of(self, family: Spectra, net: Network, times: np.ndarray) -> np.ndarray:
-        if (modes := net._modes()) is not None and getattr(net, "m", None) == self.m:
-            clock = modes._clock()
-            pairs = jax.vmap(lambda t: modes.eigenvalues(clock.locate(t)[0], t / clock.cycle))(
-                times
-            )
+    def shares_of(self, family: Spectra, net: Network, times: np.ndarray) -> np.ndarray:
+        if (modes := net.modes()) is not None and getattr(net, "m", None) == self.m:
+            clock = modes.clock()
+            pairs = jax.vmap(lambda t: modes.eigenvalues(clock.segment(t), t / clock.cycle))(times)
         else:
             groups = np.split(self._eigenvalues_of(net, times), [self.m], axis=1)
             pairs = np.stack([group.mean(1) for group in groups], 1)  # type: ignore[assignment]
@@ -163,7 +161,7 @@ class Spectral(_Commuting):
     def _rounds(self) -> int:
         return self.n
 
-    def _family(self, timing: Timing) -> Spectra:
+    def family(self, timing: Timing) -> Spectra:
         identity = np.eye(self.n - 1)
         limits = self._limits(identity)
         if self.basis is not None or not self.nonnegative:
@@ -174,10 +172,10 @@ class Spectral(_Commuting):
         caps = None if self.max_weight is None else self.max_weight / full
         return Spectra(timing, caps, vertices, *limits)
 
-    def _network(self, family: Spectra, waveform: Waveform, period: float) -> Network:
+    def network(self, family: Spectra, waveform: Waveform, period: float) -> Network:
         return SpectralNetwork(self.n, np.asarray(2 * np.pi / period), waveform, self.basis)
 
-    def _shares_of(self, family: Spectra, net: Network, times: np.ndarray) -> np.ndarray:
+    def shares_of(self, family: Spectra, net: Network, times: np.ndarray) -> np.ndarray:
         return self._mixture(family, self._eigenvalues_of(net, times))
 
     def _subspace(self) -> TwoGroup:
@@ -242,7 +240,7 @@ class Edges(Space):
     def _rounds(self) -> int:
         return min(self.n, 24)
 
-    def _family(self, timing: Timing) -> Weights:
+    def family(self, timing: Timing) -> Weights:
         pairs = self._pairs()
         places = np.full((self.n, self.n), len(pairs))
         places[*pairs.T] = np.arange(len(pairs))
@@ -252,7 +250,7 @@ class Edges(Space):
         caps = np.full(len(pairs), self.max_weight / full) if capped else None
         return Weights(timing, caps, places, np.asarray(full))
 
-    def _network(self, family: Weights, waveform: Any, period: float) -> Network:
+    def network(self, family: Weights, waveform: Any, period: float) -> Network:
         labels = None if self.graph is None else self.graph.labels
         if not isinstance(waveform, Steps):
             return DenseNetwork(
@@ -264,7 +262,7 @@ class Edges(Space):
         stack = np.pad(waveform.values, ((0, 0), (0, 1)))[:, family.places]
         return from_edges(self.n, EdgeList.of(stack), waveform.durations, labels)
 
-    def _static(self, family: Weights) -> np.ndarray:
+    def static(self, family: Weights) -> np.ndarray:
         pairs = self._pairs()
         if self._allowed().sum() == self.n * (self.n - 1):
             return np.full(len(pairs), 1 / len(pairs))
@@ -273,16 +271,16 @@ class Edges(Space):
         # Every eigenvalue of a directed tree with unit weights is 1, which is the optimum.
         return np.isin(np.arange(len(pairs)), starts.tree(self.n, pairs, True, None)) / (self.n - 1)
 
-    def _starts(self, family: Weights, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+    def starts(self, family: Weights, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         fewest = 1 if family.caps is None else int(np.ceil(1 / family.caps[0] - 1e-9))
         return starts.gossip(
             self.n, self._pairs(), self.directed, fewest, family.timing.segments, rng, count
         )
 
-    def _shares_of(self, family: Weights, net: Network, times: np.ndarray) -> np.ndarray:
+    def shares_of(self, family: Weights, net: Network, times: np.ndarray) -> np.ndarray:
         return np.maximum(np.asarray(net.adjacency(times))[:, *self._pairs().T], 0)
 
-    def _eigenvalue_range(self, family: Weights) -> tuple[float, float]:
+    def eigenvalue_range(self, family: Weights) -> tuple[float, float]:
         degree = self._allowed().sum(1).max() * (self.max_weight or np.inf)
         return 0.0, min(self.n - 1.0, 2 * degree)
 

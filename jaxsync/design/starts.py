@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..networks.structure import components
+from ..networks.edges import components
 from .family import capped_softmax
 
 

@@ -10,18 +10,19 @@ from jax import lax
 from jaxtyping import Float
 
 from .._types import Array
-from ..models.model import Model
-from ..models.orbit import tabulate_orbit
 from ..numerics.matrices import Scaled, exponential, matmul, power
 from ..numerics.planar import Planar
-from ..stability.linearisation import Cycle, Node, as_model
-from ..stability.steady import Constant
+from ..solvers.steps import runge_kutta
+from ..states.kinds import Constant, Cycle, State
+from ..states.orbit import Orbit, evenly_sampled
+from ..variational.generator import Rows, action, as_rows, from_rows, generator
 
 Schedule = tuple[Float[Array, "segments blocks k k"], Float[Array, " segments"]]
 
 _SMOOTH_SQUARINGS = 10
 _SQUARINGS = 24
 _REPLICAS = 16
+_TABLE = 2**16  # points along a stored orbit
 
 
 class Reading(NamedTuple):
@@ -30,10 +31,6 @@ class Reading(NamedTuple):
     smooth: Array
     exact: Array
     memory: Any
-
-
-def _generator(jacobian: Array, coupling: Array, sigma: Array, laplacian: Array) -> Array:
-    return jnp.kron(jnp.eye(len(laplacian)), jacobian) - sigma * jnp.kron(laplacian, coupling)
 
 
 class Periodic(eqx.Module):
@@ -61,14 +58,14 @@ class Periodic(eqx.Module):
 
     def factors(self, schedule: Schedule, sigma: Array) -> Scaled:
         def factor(laplacian: Array, duration: Array) -> Scaled:
-            generator = _generator(self.jacobian, self.coupling, sigma, laplacian)
+            matrix = generator(self.jacobian, self.coupling, sigma * laplacian)
             if self.discrete:
-                return power(generator, jnp.round(lax.stop_gradient(duration)))
-            if len(generator) != 2:
-                return exponential(generator * duration, reach=1.0)
-            mean, rest = Planar.of(generator * duration).split()
-            matrix, log = exponential(rest)
-            return Scaled(matrix, log + mean)
+                return power(matrix, jnp.round(lax.stop_gradient(duration)))
+            if len(matrix) != 2:
+                return exponential(matrix * duration, reach=1.0)
+            mean, rest = Planar.of(matrix * duration).split()
+            step = exponential(rest)
+            return Scaled(step.matrix, step.log + mean)
 
         return jax.vmap(jax.vmap(factor, (0, None)))(*schedule)
 
@@ -159,23 +156,20 @@ class Sampled(eqx.Module):
         grid = jnp.arange(self.substeps, dtype=float)[:, None] + jnp.array([0, 0.5, 1])
         matrices = self._matrices(times + h * grid[..., None])
 
-        def field(pair: tuple[Array, Array], stage: int, v: Array) -> Array:
-            own, output = (
-                sum(m[stage, :, :, j].T[:, None, None] * v[j] for j in range(len(v))) for m in pair
-            )
-            if len(pull) == 1:
-                return own - pull[0] * output
-            return own - jnp.einsum("ij,djbr->dibr", pull[:, :, 0, 0], output)
+        def apply(y: Array) -> Array:
+            return pull[0] * y if len(pull) == 1 else jnp.einsum("ij,jbr->ibr", pull[:, :, 0, 0], y)
 
         def step(carry: Scaled, inputs: Any) -> tuple[Scaled, None]:
             (v, log), (i, pair) = carry, inputs
-            k1 = field(pair, 0, v)
+
+            def rate(stage: int, rows: Rows) -> Rows:
+                own, coupling = (jnp.moveaxis(m[stage], 0, -1)[:, :, None, None] for m in pair)
+                return action(own, coupling, apply, rows)
+
             if self.discrete:
-                v = jnp.where(i < duration - 0.5, k1, v)
+                v = jnp.where(i < duration - 0.5, from_rows(rate(0, as_rows(v)), len(v)), v)
             else:
-                k2 = field(pair, 1, v + h / 2 * k1)
-                k3 = field(pair, 1, v + h / 2 * k2)
-                v = v + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(pair, 2, v + h * k3))
+                v = from_rows(runge_kutta(rate, h, as_rows(v)), len(v))
             size = lax.stop_gradient(jnp.sqrt((v**2).sum((0, 1))) + 1e-30)
             return Scaled(v / size, log + jnp.log(size)), None
 
@@ -219,13 +213,13 @@ class Sampled(eqx.Module):
         )
 
 
-def surrogate_for(node: Node, solver: Any, seed: int) -> Periodic | Sampled:
-    if isinstance(node, Constant):
-        common = np.asarray(0.0 if node.common is None else node.common.value)
-        return Periodic(node.jacobian, node.coupling, common, node.discrete)
-    model: Model = as_model(node)
-    period = float(node.periods[1]) if isinstance(node, Cycle) else None
-    return Sampled(*tabulate_orbit(model, solver, seed, period), model.discrete)
+def surrogate_for(state: State, solver: Any, seed: int) -> Periodic | Sampled:
+    if isinstance(state, Constant):
+        common = np.asarray(0.0 if state.common is None else state.common.value)
+        return Periodic(state.jacobian, state.h, common, state.discrete)
+    orbit = Orbit.plain(state.node, state.point(), solver, seed)
+    period = float(state.periods[1]) if isinstance(state, Cycle) else None
+    return Sampled(*evenly_sampled(orbit, _TABLE, period), state.node.discrete)
 
 
 def log_amplification(

@@ -4,25 +4,22 @@ import dataclasses
 from typing import Any
 
 import diffrax
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..models.model import Model
+from ..analysis.bounds import lower_bound
+from ..analysis.engine import evaluate
+from ..analysis.exponents import exponent
+from ..analysis.problem import Problem, state_of
+from ..models.model import Map, Model
 from ..networks.commuting import helmert_weights, two_group
 from ..networks.network import Network
 from ..networks.noise import noisy
 from ..networks.structure import simplified
 from ..networks.timing import Modes
 from ..numerics.threads import in_threads
-from ..simulation.dynamics import Setup, run
-from ..stability.bounds import lower_bound
-from ..stability.estimate import Estimate, Options
-from ..stability.exponents import exponent
-from ..stability.linearisation import Cycle, Node, as_model, is_statistical, linearise
-from ..stability.methods import Problem, solve_many
-from ..stability.steady import Constant
+from ..simulation.dynamics import Setup, ensemble
+from ..solvers.estimate import Estimate, Options
+from ..states.kinds import Constant, Cycle, State, Wandering
 from .family import Family
 from .result import Verification
 from .space import Space
@@ -34,13 +31,14 @@ RUNS = 8
 
 def measured_constraints(net: Network, space: Space) -> dict[str, float]:
     """The quantities that the space limits."""
-    waveform, modes = net._waveform(), net._modes()
+    clock, modes = net.clock(), net.modes()
+    waveform: Any = getattr(net, "waveform", None)
     if net.n <= LARGEST_SPACE:
         stack = np.asarray(net.snapshots(min(512, 10**7 // net.n**2))[0])
         weights, spent = stack[:, ~np.eye(net.n, dtype=bool)], stack.sum((1, 2))
     else:
         ends = np.sort(np.asarray(waveform.outline()))[[0, -1]]
-        weights = np.array([helmert_weights(net._spectrum(value)) for value in ends])  # type: ignore[attr-defined]
+        weights = np.array([helmert_weights(net.spectrum(value)) for value in ends])  # type: ignore[attr-defined]
         spent = weights @ (2 * np.arange(1, net.n))
     found = {
         "budget_error": np.abs(spent - (net.n - 1)).max(),
@@ -56,30 +54,29 @@ def measured_constraints(net: Network, space: Space) -> dict[str, float]:
         found["activity"] = np.abs(net.activity * waveform.outline()).max()  # type: ignore[attr-defined]
     if isinstance(space, Edges) and space.graph is not None:
         found["weight_off_graph"] = np.abs(stack[:, ~space._allowed()]).max()
-    if waveform.stepped:
-        durations = np.diff(np.asarray(net._clock().knots)) * float(net._cycle())
+    if clock.stepped:
+        durations = np.asarray(clock.durations)
         found |= {"segments": len(durations), "min_dwell": durations.min()}
     else:
-        found["harmonics"] = waveform.harmonics()
+        found["harmonics"] = clock.harmonics
     return {name: float(value) for name, value in found.items()}
 
 
 def _recomputed(
-    model: Model, node: Node, net: Network, sigma: float, solver: Any
+    model: Model, node: State, net: Network, sigma: float, solver: Any
 ) -> tuple[Estimate, str]:
     if isinstance(node, Cycle):
         other = diffrax.Dopri5() if solver is None else diffrax.HalfSolver(solver)
         return exponent(model, net, sigma, solver=other, seed=1), "the steps of another solver"
     if not isinstance(node, Constant):
-        return exponent(
-            model, net, sigma, solver=solver, seed=1
-        ), "adaptive steps along another orbit"
+        return exponent(model, net, sigma, solver=solver, seed=1), "an average along another orbit"
     if not model.discrete:
         return exponent(model, net, sigma, solver=diffrax.Dopri8(), tol=1e-6), "Runge-Kutta steps"
+    linear = Map(lambda t, x, _: node.dynamics(t, x), node.h, node.point())
     direct = Problem(
-        model if is_statistical(node) else as_model(node), simplified(net), Options(seed=1)
+        Wandering(model if node.statistical else linear), simplified(net), Options.checked(seed=1)
     )
-    return solve_many(direct, np.asarray(sigma)), "a tangent vector along the orbit"
+    return evaluate(direct, np.asarray(sigma)), "a tangent vector along the orbit"
 
 
 def _paper_sine(space: Space, period: float, discrete: bool) -> Any:
@@ -98,17 +95,6 @@ def _horizon(gamma: float, amplification: float, period: float, time_scale: floa
     return max(np.clip(needed / 0.9, 400 * time_scale, 50_000 * time_scale), 4 * period)
 
 
-@eqx.filter_jit
-def _trials(setup: Setup, times: Any, kicks: Any, stds: Any) -> Any:
-    """The late synchronization errors of runs that each have their own kick and edge noise."""
-
-    def trial(kick: Any, std: Any, seed: Any) -> Any:
-        net = setup.net if std is None else setup.net._with(std=std)
-        return run(setup._replace(net=net), times, kick, seed, False)[1].max()
-
-    return jax.vmap(trial)(kicks, stds, jnp.arange(len(kicks), dtype=jnp.uint32))
-
-
 def _synchronized_shares(
     setup: Setup, std: float | None, horizon: float, interval: float
 ) -> np.ndarray:
@@ -120,7 +106,8 @@ def _synchronized_shares(
     if std is not None:
         setup = setup._replace(net=noisy(setup.net, std, interval=interval))
         kicks, stds = np.append(kicks, kicks[:RUNS]), np.repeat([0.0] * len(KICKS) + [std], RUNS)
-    return (np.asarray(_trials(setup, times, kicks, stds)) < 0.01 * kicks).reshape(-1, RUNS).mean(1)
+    late = ensemble(setup, times, kicks, np.arange(len(kicks), dtype=np.uint32), False, stds)[1]
+    return (late.max(1) < 0.01 * kicks).reshape(-1, RUNS).mean(1)
 
 
 def verify(
@@ -139,10 +126,10 @@ def verify(
 ) -> Verification:
     """The pieces are independent, and mostly compilation, so they run side by side."""
     node, sine = (
-        linearise(model, Options(solver=solver)),
+        state_of(model, Options(solver=solver)),
         _paper_sine(space, period, model.discrete),
     )
-    start = np.asarray((model if isinstance(node, Constant) else as_model(node))._start())[None]
+    start = np.asarray(model.initial_state() if isinstance(node, Constant) else node.point())[None]
     setup = Setup(
         model,
         net,
@@ -163,7 +150,7 @@ def verify(
         "check": lambda: _recomputed(model, node, net, sigma, solver),
         "static": lambda: exponent(model, static, sigma, solver=solver),
         "sine": lambda: exponent(model, sine, sigma, solver=solver),
-        "bound": lambda: lower_bound(model, sigma, *space._eigenvalue_range(family)),
+        "bound": lambda: lower_bound(model, sigma, *space.eigenvalue_range(family)),
     }
     found = dict(zip(tasks, in_threads(lambda task: task(), tasks.values()), strict=True))
     (check, method), bound = found["check"], found["bound"]

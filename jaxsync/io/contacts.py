@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..networks.build import from_edges
+from ..networks.edges import EdgeList
 from ..networks.network import Network
-from ..networks.weighted import EdgeList
 from . import values
 from .columns import assign, says_directed
 from .options import Findings, Options, check_edge_count, option

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .._version import __version__
 from ..networks.build import from_edges
+from ..networks.edges import EdgeList
 from ..networks.network import Network
 from ..networks.waveforms import check_durations
-from ..networks.weighted import EdgeList
 from . import values
 from .headers import plain
 from .options import Findings, Options

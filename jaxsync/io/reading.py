@@ -1,5 +1,6 @@
 """Networks from the files and tables that researchers have."""
 
+import dataclasses
 import errno
 import os
 import warnings
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import brief, number, one_of
+from ..networks.edges import is_directed
 from ..networks.network import Network
-from ..networks.summary import is_directed
 from .arrays import Arrays, find_arrays
 from .columns import check_columns
 from .contacts import from_list
@@ -104,7 +105,7 @@ def read_network(
         warnings.warn(f"Check the {what}: {notes[what]}.", stacklevel=2)
     if normalize is not None:
         net, notes["normalized"] = net.normalized(normalize), normalize
-    return net._with(notes=tuple(notes.items()))
+    return dataclasses.replace(net, notes=tuple(notes.items()))
 
 
 def _typed(name: str, value: Any, kind: type) -> Any:

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .. import __version__
 from .._checks import brief, is_traced
 from .._files import atomic, check_writable
+from .._version import __version__
 from ..networks.network import Network
 from ..networks.records import from_record, to_record
 

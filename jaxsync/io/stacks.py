@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..networks.build import from_edges, switching
+from ..networks.edges import EdgeList
 from ..networks.network import Network
 from ..networks.waveforms import check_durations
-from ..networks.weighted import EdgeList
 from .arrays import Entry
 from .contacts import from_list
 from .exports import STAMP, check_version, label_of

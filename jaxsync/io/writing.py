@@ -12,9 +12,10 @@ import pandas as pd
 
 from .._checks import whole
 from .._files import atomic, check_writable
+from ..networks.edges import EdgeList
 from ..networks.network import Network, check_network
 from ..networks.noise import NoisyNetwork
-from ..networks.weighted import DenseNetwork, EdgeList, SparseNetwork
+from ..networks.weighted import DenseNetwork, SparseNetwork
 from .exports import HEADER, STAMP, label_cells
 from .options import MOST_BYTES, MOST_EDGES, MOST_ENTRIES, MOST_LINES
 
@@ -44,16 +45,16 @@ def write_network(net: Any, path: str | os.PathLike[str], *, samples: int | None
             f"Cannot write {path}: its name must end in .csv, .npz or .mat. For .nc, use "
             "jaxsync.save."
         )
-    if not net._is_periodic():
+    if not net.clock().periodic:
         cure = (
             "Export its noiseless part, net.network, or store it whole with jaxsync.save."
             if isinstance(net, NoisyNetwork)
             else "Sample it with jaxsync.networks.switching(net.adjacency(times), durations)."
         )
         raise ValueError(f"This network never repeats, so it has no period to export. {cure}")
-    waveform = net._waveform()
-    smooth = not (waveform.stepped or net._is_static())
-    count = max(_SAMPLES, _SAMPLES_PER_HARMONIC * waveform.harmonics())
+    clock = net.clock()
+    smooth = not (clock.stepped or clock.static)
+    count = max(_SAMPLES, _SAMPLES_PER_HARMONIC * clock.harmonics)
     count = count if samples is None else whole("samples", samples, at_least=1)
     edges, durations = _schedule(net, count if smooth else None, suffix)
     labels = range(net.n) if net.labels is None else net.labels
@@ -81,13 +82,13 @@ def _check(size: int, limit: int, what: str, cure: str) -> None:
 
 def _schedule(net: Network, samples: int | None, suffix: str) -> tuple[EdgeList, np.ndarray]:
     """The edges and durations of one period, if the format can hold them."""
-    shares = np.asarray(net._waveform().shares())
-    count = samples or (1 if net._is_static() else len(shares))
+    shares = np.asarray(net.clock().shares)
+    count = samples or (1 if net.clock().static else len(shares))
     weighted = isinstance(net, DenseNetwork | SparseNetwork)
     cure = ("Give fewer samples=, or store" if samples else "Store") + " it with jaxsync.save."
     most_edges = MOST_LINES - net.n - count - 1 if suffix == ".csv" else MOST_EDGES
     if isinstance(net, DenseNetwork | SparseNetwork) and samples is None:
-        edges, durations = net.edges(), shares * (float(net._cycle()) / shares.sum())
+        edges, durations = net.edges(), shares * (float(net.clock().cycle) / shares.sum())
         cure = f"{cure[:-1]}, or export the edges as .csv." if suffix != ".csv" else cure
     else:
         _check(count * net.n * (net.n - 1), most_edges, "weights", cure)

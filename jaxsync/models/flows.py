@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import is_traced, number, numbers
+from .._checks import arrays_for, number, numbers
 from .._types import Array
 from .model import Flow
 
@@ -49,9 +49,9 @@ class StuartLandau(Named, Flow):
     def __init__(self, c1: Any = -1.8, c2: Any = 4.0) -> None:
         super().__init__(_stuart_landau, _rotation, [1.0, 0.0], named(c1=c1, c2=c2))
 
-    def _constant_jacobians(self) -> tuple[Array, Array]:
+    def constant_jacobians(self) -> tuple[Array, Array]:
         c1, c2 = self.c1, self.c2
-        array = jnp.array if is_traced(self) else np.array
+        array = arrays_for(self).array
         return array([[-2.0, 0.0], [-2 * c2, 0.0]]), array([[1.0, -c1], [c1, 1.0]])
 
 
@@ -69,8 +69,8 @@ class Linear(Named, Flow):
         d = len(a) if a.ndim else 1
         super().__init__(_linear, np.eye(d) if h is None else h, np.zeros(d), {"a": a})
 
-    def _constant_jacobians(self) -> tuple[Array, Array]:
-        return self._jacobians(0.0, self._start())
+    def constant_jacobians(self) -> tuple[Array, Array]:
+        return self.jacobians(0.0, self.initial_state())
 
 
 def _rossler(t: Array, state: Array, p: Any) -> Array:

@@ -24,7 +24,7 @@ class Optoelectronic(Named, Map):
     def __init__(self, beta: Any = 2.8, x0: Any = (1.0,)) -> None:
         super().__init__(_optoelectronic, _intensity, x0, named(beta=beta))
 
-    def _coupling_ratio(self) -> Array:
+    def coupling_ratio(self) -> Array:
         return 1 / self.beta
 
 
@@ -51,7 +51,7 @@ class _SelfCoupled(Named, Map):
     def __init__(self, rule: Any, h: Any, x0: Any, **parameters: Any) -> None:
         super().__init__(_TIMELESS[rule], rule if h is None else h, x0, named(**parameters))
 
-    def _coupling_ratio(self) -> Any:
+    def coupling_ratio(self) -> Any:
         return 1.0 if any(original(self.h) is rule for rule in _TIMELESS) else None
 
 

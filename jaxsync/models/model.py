@@ -9,8 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
-from jax.tree_util import Partial
 from jaxtyping import Float
 
 from .._checks import brief, is_traced, number, numbers, one_of
@@ -114,45 +112,34 @@ class Model(eqx.Module):
                 places[name] = index
         return places
 
-    def _start(self) -> Float[Array, " d"]:
-        return jnp.asarray(self.x0).reshape(-1)
+    def initial_state(self) -> Float[Array, " d"]:
+        """`x0`, as a vector."""
+        return self.x0.reshape(-1)
 
-    def _rate(self, t: Any, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    def dynamics(self, t: Any, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """f(t, x), with the model's own `args`."""
         time = jnp.asarray(t).astype(int if self.discrete else float)
         value = self.f(time, x.reshape(self.x0.shape), self.args)
         return jnp.asarray(value, x.dtype).reshape(-1)
 
-    def _output(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    def signal(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """h(x), which the node sends to its neighbours."""
         if not callable(self.h):
             return matmul(jnp.asarray(self.h), x[:, None])[:, 0]
         value = self.h(x.reshape(self.x0.shape), *(self.args,) * self._h_takes_args)
         return jnp.asarray(value, x.dtype).reshape(-1)
 
-    def _jacobians(self, t: Any, x: Array) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-        return jax.jacfwd(self._rate, 1)(t, x), jax.jacfwd(self._output)(x)
+    def jacobians(self, t: Any, x: Array) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+        """Df and Dh."""
+        coupling = jax.jacfwd(self.signal)(x) if callable(self.h) else self.h
+        return jax.jacfwd(self.dynamics, 1)(t, x), coupling
 
-    def _tangents(self, t: Any, x: Array, v: Float[Array, "d m"]) -> tuple[Array, Array, Array]:
-        """f(t, x), and the Jacobians of f and h applied to each column of `v`."""
-        rate, along_f = jax.linearize(Partial(self._rate, t), x)
-        _, along_h = jax.linearize(self._output, x)
-        return rate, jax.vmap(along_f, 1, 1)(v), jax.vmap(along_h, 1, 1)(v)
-
-    def _idle_outputs(self) -> tuple[int, ...]:
-        """The components of h that are known to be zero, and so need no coupling."""
-        if callable(self.h) or is_traced(self.h):
-            return ()
-        return tuple(np.flatnonzero(~np.any(np.asarray(self.h), axis=1)).tolist())
-
-    def _is_autonomous(self) -> bool:
-        jaxpr = jax.make_jaxpr(self._rate)(0.0, self._start()).jaxpr
-        return not dce_jaxpr(jaxpr, [True])[1][0]
-
-    def _constant_jacobians(self) -> tuple[Array, Array] | None:
-        """Overridden by a model whose linearisation is constant in a suitable frame."""
+    def constant_jacobians(self) -> tuple[Array, Array] | None:
+        """Df and Dh, from a model that knows them to be constant in a suitable frame."""
         return None
 
-    def _coupling_ratio(self) -> Array | None:
-        """Overridden by a 1-D map that knows the constant c in h = c·f."""
+    def coupling_ratio(self) -> Array | None:
+        """The constant c, from a 1-D map that knows that h = c·f."""
         return None
 
 

@@ -13,9 +13,10 @@ from .._checks import is_traced, number, numbers
 from .._types import Array
 from ..numerics.functions import traceable
 from ..numerics.matrices import epsilon
+from .edges import EdgeList
 from .network import Network
 from .waveforms import Function, Steps, as_series, check_durations
-from .weighted import DenseNetwork, EdgeList, SparseNetwork
+from .weighted import DenseNetwork, SparseNetwork
 
 
 def _is_graph(value: Any) -> bool:
@@ -147,7 +148,7 @@ def varying(adjacency: Callable[[Array], Any], period: Any = None) -> Network:
     """
     function = traceable("adjacency(t)", adjacency, (jnp.zeros(()),))
     waveform = Function(function)
-    n = _check_square(jax.eval_shape(waveform.value, 0, 0.0).shape)
+    n = _check_square(waveform.shape())
     if not is_traced(function):
         with jax.core.eval_context():
             numbers("adjacency(0)", waveform.value(0, 0.0))

@@ -1,5 +1,7 @@
 """Networks built from eigenvalue schedules in a fixed basis: L(t) = Σ λᵢ(t) vᵢ vᵢᵀ."""
 
+import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import is_traced, number, numbers, whole
+from .._checks import arrays_for, is_traced, number, numbers, whole
 from .._types import Array
-from .network import Network
-from .timing import Modes, Operator, cycle_of
+from .edges import count_pieces
+from .network import Network, Noise, dense_laplacian
+from .summary import Union
+from .timing import Clock, Modes, Operator, cycle_of
 from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
 
 
@@ -72,7 +76,7 @@ class _Commuting(Network):
     @property
     def min_weight(self) -> Array:
         def least(value: Array) -> Array:
-            eigenvalues = self._spectrum(value)
+            eigenvalues = self.spectrum(value)
             if self.basis is None:
                 return helmert_weights(eigenvalues).min()
             weights = -(self.basis * eigenvalues) @ self.basis.T
@@ -82,46 +86,60 @@ class _Commuting(Network):
         if outline.ndim == 1:
             outline = jnp.array([outline.min(), outline.max()])
         frozen = least(self.waveform.value(0, 0.0))
-        return jnp.where(self._is_static(), frozen, jax.lax.map(least, outline).min())
+        return jnp.where(self.omega == 0, frozen, jax.lax.map(least, outline).min())
 
-    def _spectrum(self, value: Array) -> Float[Array, " n-1"]:
+    @abc.abstractmethod
+    def spectrum(self, value: Array) -> Float[Array, " n-1"]:
         """All the eigenvalues, given the waveform's value."""
-        raise NotImplementedError
 
-    def _waveform(self) -> Waveform:
-        return self.waveform
+    @abc.abstractmethod
+    def modes(self) -> Modes: ...
 
-    def _cycle(self) -> Any:
-        return cycle_of(self.omega)
+    def clock(self) -> Clock:
+        return Clock.of(self.waveform, cycle_of(self.omega), self.omega == 0)
 
-    def _is_static(self) -> Any:
-        return self.omega == 0
+    def strength(self) -> Any:
+        return self.modes().strength()
 
-    def _modes(self) -> Modes:
-        raise NotImplementedError
-
-    def _normalized(self, instant: bool) -> Network:
-        return self
-
-    def _strength(self) -> Array:
-        return self._modes()._strength()
-
-    def _operator(self, segment: Any) -> Operator:
+    def operator(self, segment: Any, noise: Noise | None = None) -> Operator:
         def apply(phase: Any, x: Array) -> Array:
-            value = self.waveform.value(*_unless(self._is_static(), segment, phase))
-            eigenvalues = self._spectrum(value)[:, None]
-            if self.basis is not None:
-                return self.basis @ (eigenvalues * (self.basis.T @ x))
-            k = jnp.arange(1.0, self.n)[:, None]
-            parts = eigenvalues * (jnp.cumsum(x, 0)[:-1] - k * x[1:]) / (k * (k + 1))
-            tails = jnp.flip(jnp.cumsum(jnp.flip(parts, 0), 0), 0)
-            return jnp.pad(tails, ((0, 1), (0, 0))) - jnp.pad(k * parts, ((1, 0), (0, 0)))
+            at = (jnp.where(self.omega == 0, 0, place) for place in (segment, phase))
+            return self._apply(self.waveform.value(*at), x)
 
-        return apply
+        if noise is None:
+            return apply
+        self._check_dense(1)
+        extra = dense_laplacian(noise((self.n, self.n)))
+        return lambda phase, x: apply(phase, x) + extra @ x
 
+    def _apply(self, value: Array, x: Array) -> Array:
+        eigenvalues = self.spectrum(value)[:, None]
+        if self.basis is not None:
+            return self.basis @ (eigenvalues * (self.basis.T @ x))
+        k = jnp.arange(1.0, self.n)[:, None]
+        parts = eigenvalues * (jnp.cumsum(x, 0)[:-1] - k * x[1:]) / (k * (k + 1))
+        tails = jnp.flip(jnp.cumsum(jnp.flip(parts, 0), 0), 0)
+        return jnp.pad(tails, ((0, 1), (0, 0))) - jnp.pad(k * parts, ((1, 0), (0, 0)))
 
-def _unless(static: Any, segment: Any, phase: Any) -> tuple[Array, Array]:
-    return jnp.where(static, 0, segment), jnp.where(static, 0.0, phase)
+    def union(self) -> Union:
+        """It can fall apart only along a mode whose eigenvalue is always zero."""
+        values = np.asarray(self.waveform.outline())
+        if self.omega == 0:
+            values = np.asarray(self.waveform.value(0, 0.0))[None]
+        elif self.waveform.stepped:
+            values = values[np.asarray(self.waveform.shares()) > 0]
+        if values.ndim == 1:
+            values = np.array([values.min(), values.max()])
+        spectra = np.array([self.spectrum(value) for value in values])
+        used = np.abs(spectra).max(0) > 1e-12
+        # Helmert mode k joins the nodes 0 … k + 1.
+        pieces = self.n - 1 - int(np.flatnonzero(used)[-1])
+        if self.basis is not None and not used.all():
+            basis, joined = np.asarray(self.basis), np.zeros((self.n, self.n), bool)
+            for spectrum in spectra:
+                joined |= np.abs((basis * spectrum) @ basis.T) > 1e-12
+            pieces = count_pieces(self.n, *np.nonzero(joined))
+        return Union(0.0, False, pieces, pieces)
 
 
 class TwoGroupNetwork(_Commuting):
@@ -141,43 +159,36 @@ class TwoGroupNetwork(_Commuting):
             timing["dwell"] = self.period / 2
         return {"n": self.n, "m": self.m, "activity": self.activity, **timing}
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("n", "m", "activity", "omega", *["dwell"] * (type(self.waveform) is Square))
-
-    def _replace(self, **parameters: Any) -> Network:
+    def with_values(self, **parameters: Any) -> Network:
         kept = {"n": self.n, "m": self.chosen_m, "activity": self.activity}
         if "dwell" not in parameters:
             kept["omega"] = self.omega
         return two_group(**kept | parameters, waveform=self.waveform, basis=self.basis)
 
-    def _title(self) -> str:
+    def describe(self) -> str:
         names = {kind: name for name, kind in NAMED.items()}
         shape = names.get(type(self.waveform), "stepped" if self.waveform.stepped else "custom")
         return f"two groups (m = {self.m}), {shape} waveform, activity {self.activity:.6g}"
 
     def _gains(self) -> Any:
-        xp = jnp if is_traced((self.activity, self.omega)) else np
+        xp = arrays_for(self.activity, self.omega)
         shares = np.array([1 / self.m, -1 / (self.n - 1 - self.m)])
         return xp.where(self.omega == 0, 0.0, self.activity) * (self.n - 1) * shares
 
-    def _spectrum(self, value: Array) -> Array:
+    def spectrum(self, value: Array) -> Array:
         first, second = 1 + self._gains() * value
         return jnp.where(jnp.arange(self.n - 1) < self.m, first, second)
 
-    def _modes(self) -> Modes:
-        return Modes(np.ones(2), self._gains(), self.waveform, self._cycle())
+    def modes(self) -> Modes:
+        return Modes(np.ones(2), self._gains(), self.waveform, cycle_of(self.omega))
 
-    def _operator(self, segment: Any) -> Operator:
+    def _apply(self, value: Array, x: Array) -> Array:
         if self.basis is not None:
-            return super()._operator(segment)
-
-        def apply(phase: Any, x: Array) -> Array:
-            first, second = 1 + self._gains() * self.waveform.value(segment, phase)
-            inside = (jnp.arange(self.n) <= self.m)[:, None]
-            within = jnp.where(inside, x - x[: self.m + 1].mean(0, keepdims=True), 0.0)
-            return second * (x - x.mean(0, keepdims=True)) + (first - second) * within
-
-        return apply
+            return super()._apply(value, x)
+        first, second = 1 + self._gains() * value
+        inside = (jnp.arange(self.n) <= self.m)[:, None]
+        within = jnp.where(inside, x - x[: self.m + 1].mean(0, keepdims=True), 0.0)
+        return second * (x - x.mean(0, keepdims=True)) + (first - second) * within
 
 
 def two_group(
@@ -229,24 +240,21 @@ class SpectralNetwork(_Commuting):
     def parameters(self) -> dict[str, Any]:
         return {"omega": self.omega}
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("omega",)
+    def with_values(self, **parameters: Any) -> Network:
+        return dataclasses.replace(self, omega=number("omega", parameters["omega"], at_least=0))
 
-    def _replace(self, **parameters: Any) -> Network:
-        return self._with(omega=number("omega", parameters["omega"], at_least=0))
-
-    def _title(self) -> str:
+    def describe(self) -> str:
         return "eigenvalue schedules"
 
-    def _spectrum(self, value: Array) -> Array:
+    def spectrum(self, value: Array) -> Array:
         return value
 
-    def _modes(self) -> Modes:
+    def modes(self) -> Modes:
         static, zeros = self.omega == 0, np.zeros(self.n - 1)
         if not is_traced(static) and not static:
-            return Modes(zeros, zeros + 1, self.waveform, self._cycle())
+            return Modes(zeros, zeros + 1, self.waveform, cycle_of(self.omega))
         offset = jnp.where(static, self.waveform.value(0, 0.0), 0.0)
-        return Modes(offset, jnp.where(static, zeros, 1.0), self.waveform, self._cycle())
+        return Modes(offset, jnp.where(static, zeros, 1.0), self.waveform, cycle_of(self.omega))
 
 
 def spectral(

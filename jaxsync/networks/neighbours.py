@@ -9,15 +9,14 @@ from jaxtyping import Float, Int
 
 from .._checks import is_traced
 from .._types import Array
-from .network import Network
-from .timing import Operator
-from .waveforms import Steps, Waveform
+from .timing import Clock, Operator, Timed
+from .waveforms import Steps
 from .weighted import DenseNetwork, SparseNetwork
 
 _MOST_NEIGHBOURS = 24
 
 
-class NeighbourTable(Network):
+class NeighbourTable(Timed):
     """Each node's sources, padded to the same number, so that L x needs no scatter."""
 
     n: int = eqx.field(static=True)
@@ -26,19 +25,18 @@ class NeighbourTable(Network):
     degrees: Float[Array, "snapshots n"]
     durations: Array
     cycle: Array
-    components: Any
-    labels: None = None
+    direction: Array
 
-    def _waveform(self) -> Waveform:
-        return Steps(self.durations, self.durations)
+    def clock(self) -> Clock:
+        return Clock.of(Steps(self.durations, self.durations), self.cycle)
 
-    def _cycle(self) -> Any:
-        return self.cycle
+    def synchronous(self) -> Array:
+        return self.direction
 
-    def _strength(self) -> Array:
-        return (jnp.abs(self.degrees) + jnp.abs(self.weights).sum(1)).max()
+    def strength(self) -> Array:
+        return (abs(self.degrees) + abs(self.weights).sum(1)).max()
 
-    def _operator(self, segment: Any) -> Operator:
+    def operator(self, segment: Any) -> Operator:
         sources, weights, degrees = (
             jnp.asarray(table)[segment] for table in (self.sources, self.weights, self.degrees)
         )
@@ -54,19 +52,21 @@ class NeighbourTable(Network):
 
 def tabulated(net: Any) -> Any:
     """`net` as a `NeighbourTable` if that takes little more memory than its edges, else itself."""
-    if not isinstance(net, DenseNetwork | SparseNetwork) or not net._waveform().stepped:
+    if not isinstance(net, DenseNetwork | SparseNetwork) or not net.clock().stepped:
         return net
     if is_traced(net.weights if isinstance(net, SparseNetwork) else net.waveform.outline()):
         return net
-    durations, (snapshots, targets, sources, weights) = net._waveform().shares(), net.edges()
+    clock, (snapshots, targets, sources, weights) = net.clock(), net.edges()
     rows = snapshots * net.n + targets  # already in order
     slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    shape = len(durations), int(slots.max(initial=0)) + 1, net.n
+    shape = len(clock.shares), int(slots.max(initial=0)) + 1, net.n
     if shape[1] > _MOST_NEIGHBOURS or np.prod(shape) > max(6 * len(rows), 2**16):
         return net
-    degrees = np.bincount(rows, weights, len(durations) * net.n).reshape(-1, net.n).astype(float)
+    degrees = np.bincount(rows, weights, len(clock.shares) * net.n).reshape(-1, net.n).astype(float)
     if net.components is not None:
         weights = weights * (net.components[targets] == net.components[sources])
     table, values = np.zeros(shape, np.uint32), np.zeros(shape)
     table[snapshots, slots, targets], values[snapshots, slots, targets] = sources, weights
-    return NeighbourTable(net.n, table, values, degrees, durations, net._cycle(), net.components)
+    return NeighbourTable(
+        net.n, table, values, degrees, clock.shares, clock.cycle, net.synchronous()
+    )

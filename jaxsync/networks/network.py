@@ -1,5 +1,6 @@
 """What every network offers: its Laplacian at each time, and what it knows of its structure."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import brief, is_traced, one_of, whole
+from .._checks import arrays_for, brief, check_known, is_traced, one_of, whole
 from .._types import Array
 from ..numerics.matrices import epsilon
+from .summary import Summary, Union
 from .timing import Modes, Operator, Timed
 
+# shape -> random numbers to add to the weights
+Noise = Callable[[tuple[int, ...]], Array]
 # Rows of (what, value) that a reader adds to a network's summary.
 Notes = tuple[tuple[str, str], ...]
 
@@ -30,7 +34,8 @@ class _Nodes:
 class Network(_Nodes, Timed):
     """Who is coupled when. `A[i, j]` is the edge from j to i, and L = diag(A·1) − A.
 
-    Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`.
+    Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`. A new kind gives
+    `clock`, `operator`, `strength`, `union`, `describe`, `budget` and `min_weight`.
 
     Attributes:
         n: the number of nodes.
@@ -40,10 +45,10 @@ class Network(_Nodes, Timed):
     @property
     def period(self) -> Any:
         """The time after which the network repeats; infinite if it is static or aperiodic."""
-        static, cycle = self._is_static(), self._cycle()
-        if is_traced((static, cycle)):
-            return jnp.where(static | (not self._is_periodic()), jnp.inf, cycle)
-        return np.inf if static or not self._is_periodic() else float(cycle)
+        clock = self.clock()
+        if is_traced((clock.static, clock.cycle)):
+            return jnp.where(clock.static | (not clock.periodic), jnp.inf, clock.cycle)
+        return np.inf if clock.static or not clock.periodic else float(clock.cycle)
 
     def laplacian(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
         """L(t), for one time or an array of them."""
@@ -62,26 +67,25 @@ class Network(_Nodes, Timed):
         They are exact for a piecewise-constant network. A smooth one is sampled at the middles of
         `count` equal segments. A static one has one snapshot, of duration 1.
         """
-        if not self._is_periodic():
+        clock = self.clock()
+        if not clock.periodic:
             raise ValueError("This network never repeats; sample it with adjacency(times).")
-        static, waveform = self._is_static(), self._waveform()
-        if not is_traced(static) and static:
+        if not is_traced(clock.static) and clock.static:
             return self.adjacency(np.zeros(1)), jnp.ones(1)
-        shares = (
-            waveform.shares() if waveform.stepped else np.ones(whole("count", count, at_least=1))
-        )
-        durations = jnp.asarray(shares * (self._cycle() / shares.sum()))
+        if not clock.stepped:
+            clock = clock._replace(shares=np.ones(whole("count", count, at_least=1)))
+        durations = jnp.asarray(clock.durations)
         return self.adjacency(jnp.cumsum(durations) - durations / 2), durations
 
     @property
+    @abc.abstractmethod
     def budget(self) -> Any:
         """The time average of Σ Aᵢⱼ. What jaxsync builds spends n − 1 at every instant."""
-        raise NotImplementedError
 
     @property
+    @abc.abstractmethod
     def min_weight(self) -> Any:
         """The least weight between two nodes at any time; an absent edge counts as 0."""
-        raise NotImplementedError
 
     @property
     def has_negative_weights(self) -> Any:
@@ -93,58 +97,69 @@ class Network(_Nodes, Timed):
 
         Empty snapshots stay empty.
         """
-        return self._normalized(one_of("normalization", how, ("instant", "mean")) == "instant")
+        return self.rescaled(one_of("normalization", how, ("instant", "mean")) == "instant")
 
-    def summary(self) -> Any:
-        """A table: nodes, snapshots, the empty share, the budget spent, and connectivity."""
-        from .summary import summarize
+    def summary(self) -> Summary:
+        """A table: nodes, snapshots, the empty share, the budget spent, and connectivity.
 
-        return summarize(self)
+        >>> js.networks.two_group(n=1_000_000).summary().connected
+        True
+        """
+        check_known("A summary", self)
+        clock, (empty, *reach) = self.clock(), self.union()
+        snapshots = 1 if clock.static else len(clock.shares) if clock.stepped else None
+        notes = dict(getattr(self, "notes", ()))
+        return Summary(self.n, snapshots, self.period, empty, float(self.budget), *reach, notes)  # type: ignore[call-arg]
 
     def parameters(self) -> dict[str, Any]:
         """The single numbers that `sweep` and `replace` can set."""
-        return (
-            {}
-            if self._is_static() or not self._is_periodic()
-            else {"omega": 2 * np.pi / self.period}
-        )
+        clock = self.clock()
+        return {} if clock.static or not clock.periodic else {"omega": 2 * np.pi / self.period}
 
     def replace(self, **parameters: Any) -> "Network":
         """A copy with some parameters changed."""
+        known = self.parameters() if parameters else {}
         for name in parameters:
-            one_of("parameter", name, self._parameter_names())
-        return self._replace(**parameters) if parameters else self
+            one_of("parameter", name, known)
+        return self.with_values(**parameters) if parameters else self
 
     def __repr__(self) -> str:
         if is_traced(self):
             return f"<network of {self.n} nodes, traced>"
         with jax.core.eval_context():
-            timing = "static" if self._is_static() else f"period {self.period:.6g}"
-            notes = [self._title(), timing if self._is_periodic() else "aperiodic"]
+            clock = self.clock()
+            timing = "static" if clock.static else f"period {self.period:.6g}"
+            notes = [self.describe(), timing if clock.periodic else "aperiodic"]
             notes += ["has negative weights"] * bool(self.has_negative_weights)
         return f"<network of {self.n} nodes: {', '.join(notes)}>"
 
-    def _title(self) -> str:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def operator(self, segment: Any, noise: Noise | None = None) -> Operator:
+        """`(phase, x) -> L x` within one segment, with `noise(shape)` added to the weights."""
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("omega",) if self._is_periodic() and self._is_static() is not True else ()
+    @abc.abstractmethod
+    def union(self) -> Union:
+        """What the edges of all times connect, taken together."""
 
-    def _replace(self, **parameters: Any) -> "Network":
-        raise NotImplementedError
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """What kind of network this is, in a few words."""
 
-    def _normalized(self, instant: bool) -> "Network":
-        raise NotImplementedError
-
-    def _modes(self) -> Modes | None:
+    def modes(self) -> Modes | None:
         """The distinct eigenvalue schedules, if the network commutes by construction."""
         return None
 
-    def _noisy_operator(self, segment: Any, noise: Callable[[tuple[int, ...]], Array]) -> Operator:
-        """`_operator`, with `noise(shape)` added to the weights."""
-        self._check_dense(1)
-        operator, extra = self._operator(segment), noise((self.n, self.n))
-        return lambda phase, x: operator(phase, x) + diffuse(extra, x)
+    def with_values(self, **parameters: Any) -> "Network":
+        """`replace`, for names that are known to be in `parameters()`."""
+        raise NotImplementedError
+
+    def rescaled(self, instant: bool) -> "Network":
+        """`normalized`, for a kind that can be off the budget."""
+        return self
+
+    def synchronous(self) -> Any:
+        """The unit vector that the Laplacian annihilates at all times."""
+        return np.full(self.n, self.n**-0.5)
 
     def _check_dense(self, count: int) -> None:
         if count * self.n**2 > DENSE_ENTRIES:
@@ -155,16 +170,18 @@ class Network(_Nodes, Timed):
             )
 
 
-def diffuse(adjacency: Array, x: Array) -> Array:
-    """L x for a dense adjacency matrix, whose diagonal has no effect."""
-    weights = jnp.where(jnp.eye(len(adjacency), dtype=bool), 0.0, adjacency)
-    return weights.sum(1)[:, None] * x - weights @ x
+def dense_laplacian(weights: Any, driving: Any = None) -> Array:
+    """L for a matrix of weights, whose diagonal has no effect. Edges that are not `driving` only
+    damp their targets."""
+    weights = jnp.where(np.eye(len(weights), dtype=bool), 0.0, weights)
+    degrees = jnp.eye(len(weights)) * weights.sum(1)[:, None]
+    return degrees - (weights if driving is None else jnp.where(driving, weights, 0.0))
 
 
 @eqx.filter_jit
 def _laplacians(net: Network, times: Array) -> Array:
-    piece = net._schedule()
-    return jax.lax.map(lambda t: piece(t)[0](t, jnp.eye(net.n)), times)
+    piece = net.schedule()
+    return jax.lax.map(lambda t: piece(t)(t, jnp.eye(net.n)), times)
 
 
 def check_network(net: Any) -> None:
@@ -180,21 +197,20 @@ def check_whole_steps(net: Network, periods: Any = None) -> Any:
 
     Returns whether it does, at its own period or else at `periods`; raises if it is known not to.
     """
-    net = getattr(net, "network", net)
-    if not net._is_periodic():
+    clock = getattr(net, "network", net).clock()
+    if not clock.periodic:
         return True
-    waveform = net._waveform()
-    cycle, static = (
-        (net._cycle(), net._is_static()) if periods is None else (periods[:, None], False)
+    cycle, static = (clock.cycle, clock.static) if periods is None else (periods[:, None], False)
+    xp, shares = (
+        arrays_for(clock.shares, cycle, static),
+        clock.shares if clock.stepped else np.ones(1),
     )
-    xp = jnp if is_traced((waveform.shares(), cycle, static)) else np
-    shares = waveform.shares() if waveform.stepped else np.ones(1)
     steps = (shares * (cycle / shares.sum())).ravel()
     slack = max(1e-9, 8 * epsilon()) * xp.maximum(steps, 1)
-    long_enough = xp.all(cycle > (0.5 if waveform.stepped else 2.5))
+    long_enough = xp.all(cycle > (0.5 if clock.stepped else 2.5))
     fits = (abs(steps - xp.round(steps)) <= slack).all() & long_enough
     if xp is np and not (fits or static):
-        what = "each segment" if waveform.stepped else "a smooth waveform's period (of 3 or more)"
+        what = "each segment" if clock.stepped else "a smooth waveform's period (of 3 or more)"
         seen = steps[np.argmax(abs(steps - np.round(steps)))]
         raise ValueError(
             f"A map moves in whole steps, so {what} must last a whole number of them, but this "

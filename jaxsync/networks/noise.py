@@ -1,15 +1,16 @@
 """Random fluctuations on top of another network."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._checks import number, seed_of
+from .._checks import check_known, number, seed_of
 from .._types import Array
-from .network import Network, check_network
-from .timing import Clock, Operator, Schedule
-from .waveforms import Waveform
+from .network import Network, Noise, check_network
+from .summary import Summary, Union
+from .timing import Clock, Operator, Schedule, count_turns
 
 
 class NoisyNetwork(Network):
@@ -39,52 +40,50 @@ class NoisyNetwork(Network):
     def parameters(self) -> dict[str, Any]:
         return self.network.parameters() | {"std": self.std, "interval": self.interval}
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return (*self.network._parameter_names(), "std", "interval")
-
-    def _replace(self, **parameters: Any) -> Network:
+    def with_values(self, **parameters: Any) -> Network:
         std, interval = parameters.pop("std", self.std), parameters.pop("interval", self.interval)
         return noisy(self.network.replace(**parameters), std, self.seed, interval=interval)
 
-    def _normalized(self, instant: bool) -> Network:
+    def rescaled(self, instant: bool) -> Network:
         raise ValueError("Noise cannot be normalized; normalize the network, then add the noise.")
 
-    def _title(self) -> str:
-        return f"{self.network._title()}, with noise of std {self.std:.6g}"
+    def describe(self) -> str:
+        return f"{self.network.describe()}, with noise of std {self.std:.6g}"
 
-    def _waveform(self) -> Waveform:
-        return self.network._waveform()
+    def summary(self) -> Summary:
+        check_known("A summary", self)
+        plain = self.network.summary()
+        noise = f"std {self.std:g} on each weight, left out of the rows above"
+        return dataclasses.replace(plain, period=jnp.inf, notes=plain.notes | {"noise": noise})
 
-    def _cycle(self) -> Any:
-        return self.network._cycle()
+    def union(self) -> Union:
+        return self.network.union()
 
-    def _is_periodic(self) -> bool:
-        return False
+    def synchronous(self) -> Any:
+        return self.network.synchronous()
 
-    def _is_static(self) -> bool:
-        return False
+    def clock(self) -> Clock:
+        clock = self.network.clock()
+        slowest = clock.slowest + self.interval
+        return clock._replace(periodic=False, static=False, slowest=slowest, interval=self.interval)
 
-    def _is_valid(self) -> Array:
-        return self.network._is_valid() & (self.interval > 0)
+    def strength(self) -> Any:
+        return self.network.strength() + 4 * self.std
 
-    def _longest_step(self) -> Any:
-        return self.network._longest_step()
+    def operator(self, segment: Any, noise: Noise | None = None) -> Operator:
+        return self.network.operator(segment, noise)
 
-    def _strength(self) -> Array:
-        return self.network._strength() + 4 * self.std
+    def schedule(self) -> Schedule:
+        clock, key = self.clock(), jax.random.key(self.seed)
 
-    def _schedule(self) -> Schedule:
-        clock, draws = self._clock(), Clock(self.interval, jnp.array([0.0, 1.0]))
-        key = jax.random.key(self.seed)
-
-        def piece(t: Array) -> tuple[Operator, Array]:
-            (segment, switch), (_, redraw) = clock.locate(t), draws.locate(t)
-            draw = jax.random.fold_in(key, jnp.round(redraw / self.interval).astype(jnp.uint32))
-            operator = self.network._noisy_operator(
-                segment, lambda shape: self.std * jax.random.normal(draw, shape)
+        def piece(t: Array) -> Operator:
+            draw = jax.random.fold_in(
+                key, (count_turns(t, self.interval)[0] + 1).astype(jnp.uint32)
             )
-            until = redraw if len(clock.knots) == 2 else jnp.minimum(switch, redraw)
-            return lambda t, x: operator(t / clock.cycle, x), until
+            operator = self.operator(
+                clock.segment(t), lambda shape: self.std * jax.random.normal(draw, shape)
+            )
+            return lambda t, x: operator(t / clock.cycle, x)
 
         return piece
 

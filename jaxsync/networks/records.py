@@ -1,16 +1,19 @@
 """Networks as plain data, and back. Stored files depend on this layout."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..numerics.functions import fingerprint
 from .build import from_edges
 from .commuting import SpectralNetwork, TwoGroupNetwork
+from .edges import EdgeList
 from .network import Network
 from .noise import NoisyNetwork, noisy
 from .waveforms import NAMED, Fourier, Steps, Waveform
-from .weighted import DenseNetwork, EdgeList, SparseNetwork
+from .weighted import DenseNetwork, SparseNetwork
 
 Record = dict[str, Any]
 
@@ -62,8 +65,7 @@ def to_record(net: Network) -> Record:
             "period": net.cycle,
             **record,
         }
-    shares = np.asarray(net._waveform().shares())
-    durations = shares * (np.asarray(net._cycle()) / shares.sum())
+    durations = jax.device_get(net.clock()).durations
     return {"kind": "switching", **net.edges()._asdict(), "durations": durations, **record}
 
 
@@ -87,4 +89,4 @@ def from_record(record: Record) -> Network:
         waveform = _waveform(record["waveform"])
         return DenseNetwork(n, waveform, np.asarray(record["period"], float), labels, None, notes)
     edges = EdgeList(*(record[name] for name in EdgeList._fields))
-    return from_edges(n, edges, record["durations"], labels)._with(notes=notes)
+    return dataclasses.replace(from_edges(n, edges, record["durations"], labels), notes=notes)

@@ -1,5 +1,6 @@
 """Finds the structure in a user's weights that makes Γ cheaper or more accurate."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,29 +8,15 @@ import numpy as np
 
 from .._checks import is_traced
 from .commuting import TwoGroupNetwork
+from .edges import EdgeList, components
 from .network import Network
 from .noise import NoisyNetwork
 from .timing import Modes
 from .waveforms import Fourier, Steps
-from .weighted import DenseNetwork, EdgeList, SparseNetwork
+from .weighted import DenseNetwork, SparseNetwork
 
 _LARGEST_EIGENPROBLEM = 2000
 _EPSILON = np.finfo(float).eps
-
-
-def components(n: int, targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each node's strongly connected component, and how many of those no other one drives.
-
-    Component 0 is one of the undriven. Only with exactly one can the network bring about synchrony.
-    """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(targets)), (targets, sources)), shape=(n, n))
-    count, labels = connected_components(graph, connection="strong")
-    driven = labels[targets][labels[targets] != labels[sources]]
-    roots = np.setdiff1d(np.arange(count), driven)
-    return (labels - roots[0]) % count, len(roots)
 
 
 def _distinct(rows: np.ndarray, resolution: float) -> np.ndarray:
@@ -62,8 +49,9 @@ def _static_modes(n: int, edges: EdgeList, labels: np.ndarray) -> Modes | None:
         return None
     spectrum = np.concatenate(values)
     real, imaginary = _distinct(np.stack([spectrum.real, np.abs(spectrum.imag)], 1), 4 * blur).T
-    imaginary = imaginary if imaginary.max() > blur else None
-    return Modes(real, imaginary=imaginary, blur=np.asarray(5 * blur))
+    return Modes(
+        real + 1j * imaginary if imaginary.max() > blur else real, blur=np.asarray(5 * blur)
+    )
 
 
 def _shared_modes(net: DenseNetwork) -> Modes | None:
@@ -90,15 +78,15 @@ def _shared_modes(net: DenseNetwork) -> Modes | None:
 def simplified(net: Network) -> Any:
     """`Modes` if the network is known to commute, and otherwise a network with the same Γ."""
     if isinstance(net, NoisyNetwork):
-        return net._with(network=_decoupled(net.network)[0])
-    if (modes := net._modes()) is not None:
+        return dataclasses.replace(net, network=_decoupled(net.network)[0])
+    if (modes := net.modes()) is not None:
         if is_traced(modes) or np.any(modes.gain):
             return modes
         return Modes(np.unique(modes.offset))
     decoupled, edges, labels = _decoupled(net)
     if edges is None:
         return decoupled
-    if net._is_static():
+    if net.clock().static:
         modes = _static_modes(net.n, edges, labels)
     elif isinstance(net, DenseNetwork):
         modes = _shared_modes(net)
@@ -107,13 +95,16 @@ def simplified(net: Network) -> Any:
 
 def mirror_symmetric(net: Network) -> bool:
     """Whether there are two modes, and one is the other half a period later."""
-    equal = isinstance(net, TwoGroupNetwork) and 2 * net.m == net.n - 1
-    return equal and net._waveform().is_alternating()
+    return (
+        isinstance(net, TwoGroupNetwork)
+        and 2 * net.m == net.n - 1
+        and net.waveform.is_alternating()
+    )
 
 
 def _decoupled(net: Network) -> tuple[Network, EdgeList | None, Any]:
     """The network with its components set, and its edges and their numbering where known."""
-    stepped = net._waveform().stepped
+    stepped = net.clock().stepped
     if isinstance(net, SparseNetwork) and not is_traced(net.weights):
         edges = net.edges()
     elif isinstance(net, DenseNetwork) and not net.waveform.rough:
@@ -125,4 +116,4 @@ def _decoupled(net: Network) -> tuple[Network, EdgeList | None, Any]:
         return net, None, None
     labels, _ = components(net.n, edges.targets, edges.sources)
     crossing = (labels[edges.targets] != labels[edges.sources]).any()
-    return net._with(components=labels) if crossing else net, edges, labels
+    return dataclasses.replace(net, components=labels) if crossing else net, edges, labels

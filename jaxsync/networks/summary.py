@@ -2,17 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._checks import is_traced
 from .._display import Rows, Tabular
-from .commuting import SpectralNetwork, TwoGroupNetwork
-from .network import Network, check_network
-from .noise import NoisyNetwork
-from .structure import components
-from .weighted import DenseNetwork, EdgeList, SparseNetwork
+
+
+class Union(NamedTuple):
+    """The fields of a `Summary` that follow from the edges."""
+
+    empty_share: float
+    directed: bool
+    pieces: int
+    roots: int
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,85 +68,3 @@ class Summary(Tabular):
             ("union", union),
             *self.notes.items(),
         ]
-
-
-def is_directed(edges: EdgeList) -> bool:
-    """Whether some edge has no reverse of the same weight, to rounding."""
-    forward = np.lexsort((edges.sources, edges.targets, edges.snapshots))
-    backward = np.lexsort((edges.targets, edges.sources, edges.snapshots))
-    return not (
-        np.array_equal(edges.targets[forward], edges.sources[backward])
-        and np.array_equal(edges.sources[forward], edges.targets[backward])
-        and np.allclose(edges.weights[forward], edges.weights[backward], rtol=1e-12, atol=0)
-    )
-
-
-def _pieces(n: int, targets: np.ndarray, sources: np.ndarray) -> int:
-    return components(n, np.append(targets, sources), np.append(sources, targets))[1]
-
-
-def _commuting_pieces(net: TwoGroupNetwork | SpectralNetwork) -> int:
-    """The union can only fall apart along a mode whose eigenvalue is always zero."""
-    values = np.asarray(net.waveform.outline())
-    if net._is_static():
-        values = np.asarray(net.waveform.value(0, 0.0))[None]
-    elif net.waveform.stepped:
-        values = values[np.asarray(net.waveform.shares()) > 0]
-    if values.ndim == 1:
-        values = np.array([values.min(), values.max()])
-    spectra = np.array([net._spectrum(value) for value in values])
-    used = np.abs(spectra).max(0) > 1e-12
-    if used.all():
-        return 1
-    if net.basis is None:
-        # Helmert mode k joins the nodes 0 … k + 1.
-        return net.n - 1 - int(np.flatnonzero(used)[-1])
-    basis, union = np.asarray(net.basis), np.zeros((net.n, net.n), bool)
-    for spectrum in spectra:
-        union |= np.abs((basis * spectrum) @ basis.T) > 1e-12
-    return _pieces(net.n, *np.nonzero(union))
-
-
-def _edges_in_force(net: DenseNetwork | SparseNetwork) -> tuple[EdgeList, float]:
-    """The edges that last some time, and the empty share. A function of time is sampled."""
-    waveform = net._waveform()
-    if isinstance(net, DenseNetwork) and not waveform.stepped:
-        stack = np.asarray(net._outline()) * (1 - np.eye(net.n))
-        present = np.abs(stack) > 1e-14 * np.abs(stack).max()
-        empty = 1 - present.any((1, 2)).mean() if waveform.rough else not present.any()
-        times, targets, sources = np.nonzero(present)
-        return EdgeList(times, targets, sources, stack[present]), float(empty)
-    edges, shares = net.edges(), np.asarray(waveform.shares())
-    kept = (edges.weights != 0) & (shares[edges.snapshots] > 0)
-    edges = EdgeList(*(column[kept] for column in edges))
-    idle = np.bincount(edges.snapshots, minlength=len(shares)) == 0
-    return edges, float(shares[idle].sum() / shares.sum())
-
-
-def summarize(net: Network) -> Summary:
-    """Nodes, snapshots, the empty share, the budget spent, connectivity and the reader's notes.
-
-    >>> js.networks.two_group(n=1_000_000).summary().connected
-    True
-    """
-    check_network(net)
-    if is_traced(net):
-        raise TypeError("A summary needs known values; ask for it outside jit, vmap and grad.")
-    if isinstance(net, NoisyNetwork):
-        plain = summarize(net.network)
-        noise = f"std {float(net.std):g} on each weight, left out of the rows above"
-        return dataclasses.replace(plain, period=math.inf, notes=plain.notes | {"noise": noise})
-    if isinstance(net, TwoGroupNetwork | SpectralNetwork):
-        empty, directed = 0.0, False
-        pieces = roots = _commuting_pieces(net)
-    else:
-        assert isinstance(net, DenseNetwork | SparseNetwork)
-        edges, empty = _edges_in_force(net)
-        directed, pieces = is_directed(edges), _pieces(net.n, edges.targets, edges.sources)
-        roots = components(net.n, edges.targets, edges.sources)[1]
-    waveform = net._waveform()
-    snapshots = 1 if net._is_static() else len(waveform.shares()) if waveform.stepped else None
-    notes = dict(getattr(net, "notes", ()))
-    return Summary(
-        net.n, snapshots, net.period, empty, float(net.budget), directed, pieces, roots, notes
-    )

@@ -1,8 +1,9 @@
 """Operators that change with time, and the simplest of them: a commuting network's modes."""
 
-import copy
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,111 +11,141 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import is_traced, number
+from .._checks import arrays_for, number
 from .._types import Array
 from ..numerics.matrices import epsilon
-from .waveforms import Waveform
+from .waveforms import Steps, Waveform
 
 # (phase, x) -> L x, where the first axis of x runs over the nodes.
 Operator = Callable[[Any, Array], Array]
-# t -> ((t, x) -> L(t) x, the time until which that holds)
-Schedule = Callable[[Array], tuple[Operator, Array]]
+# t -> ((t, x) -> L(t) x, which holds from that t until the next switch)
+Schedule = Callable[[Array], Operator]
+
+STILL = Steps(np.zeros(1), np.ones(1))
 
 
 class Clock(NamedTuple):
-    """A cycle's length, and the phases from 0 to 1 at which its segments begin and end."""
+    """When an operator changes. A cycle is made of segments, within which it does not jump.
 
-    cycle: Array
-    knots: Array
+    Attributes:
+        cycle: the period, or 1 where there is none.
+        shares, knots: the segments' lengths in any unit, and the phases from 0 to 1 between them.
+        stepped, rough, harmonics: as for a `Waveform`.
+        periodic: whether the operator repeats after a cycle. A static one does.
+        static: whether it never changes. This is traced if a value decides it.
+        longest_step: the longest step that cannot overlook a smooth change.
+        slowest: the time that an average must span to have seen everything once.
+        interval: if not None, the operator also jumps at each multiple of this.
+    """
 
-    def locate(self, t: Array) -> tuple[Array, Array]:
-        """The segment that holds time `t`, and the time at which it ends.
+    cycle: Any
+    shares: Any
+    knots: Any
+    stepped: bool
+    rough: bool
+    harmonics: int
+    periodic: bool
+    static: Any
+    longest_step: Any
+    slowest: Any
+    interval: Any = None
 
-        A time within rounding of a switch counts as after it.
-        """
-        phase = t / self.cycle
-        phase = phase + 8 * epsilon() * jnp.maximum(jnp.abs(phase), 1)
-        turns = jax.lax.stop_gradient(jnp.floor(phase))
+    @staticmethod
+    def of(waveform: Waveform, cycle: Any, static: Any = None) -> "Clock":
+        """For a waveform that repeats every `cycle`, or never if that is None."""
+        shares, periodic = waveform.shares(), cycle is not None
+        stepped, rough, harmonics = waveform.stepped, waveform.rough, waveform.harmonics()
+        static = stepped and len(shares) == 1 if static is None else static
+        cycle, xp = cycle if periodic else 1.0, arrays_for(shares)
+        ends = xp.cumsum(shares) if len(shares) > 1 else np.ones(1)
+        longest = cycle / (128 if rough else 4 * harmonics) if periodic and not stepped else np.inf
+        slowest = arrays_for(cycle, static).where(static, 0.0, cycle * periodic)
+        timing = (
+            cycle,
+            shares,
+            arrays_for(ends).append(0.0, ends / ends[-1]),
+            stepped,
+            rough,
+            harmonics,
+        )
+        return Clock(*timing, periodic, static, longest, slowest)
+
+    @property
+    def durations(self) -> Any:
+        return self.shares * (self.cycle / self.shares.sum())
+
+    @property
+    def switches(self) -> bool:
+        """Whether there are times at which a step must end."""
+        return len(self.shares) > 1 or self.interval is not None
+
+    def is_valid(self) -> Any:
+        """The constructors' checks on timing, for values that were traced and so escaped them."""
+        valid = (self.cycle > 0) & (self.cycle < np.inf) & (self.shares.min() >= 0)
+        return valid if self.interval is None else valid & (self.interval > 0)
+
+    def segment(self, t: Any) -> Any:
+        if len(self.shares) == 1:
+            return np.asarray(0)
+        turns, phase = count_turns(t, self.cycle)
         method = "compare_all" if len(self.knots) <= 64 else "scan"
-        segment = jnp.searchsorted(self.knots[1:-1], phase - turns, side="right", method=method)
-        return segment, (turns + self.knots[segment + 1]) * self.cycle
+        return jnp.searchsorted(self.knots[1:-1], phase - turns, side="right", method=method)
+
+    def next_switch(self, t: Any) -> Any:
+        """The first time after `t` at which a step must end."""
+        until: Any = np.inf
+        if len(self.shares) > 1:
+            end = jnp.asarray(self.knots)[self.segment(t) + 1]
+            until = (count_turns(t, self.cycle)[0] + end) * self.cycle
+        if self.interval is None:
+            return until
+        return jnp.minimum(until, (count_turns(t, self.interval)[0] + 1) * self.interval)
+
+
+def count_turns(t: Any, cycle: Any) -> tuple[Array, Array]:
+    """t / cycle, rounded down and in full. A time within rounding of a switch is after it."""
+    phase = t / cycle
+    phase = phase + 8 * epsilon() * jnp.maximum(jnp.abs(phase), 1)
+    return jax.lax.stop_gradient(jnp.floor(phase)), phase
 
 
 class Timed(eqx.Module):
     """A linear operator that changes with time."""
 
-    def _waveform(self) -> Waveform:
-        """The signal that sets the segments and the smoothness."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def clock(self) -> Clock:
+        """When it changes."""
 
-    def _cycle(self) -> Any:
-        """The period where there is one, and 1 where there is none."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def operator(self, segment: Any) -> Operator:
+        """Its action within one segment of the clock, as a function `(phase, x)`."""
 
-    def _operator(self, segment: Any) -> Operator:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def strength(self) -> Any:
+        """A bound on the size of its eigenvalues."""
 
-    def _strength(self) -> Array:
-        """A bound on the size of the eigenvalues."""
-        raise NotImplementedError
+    def schedule(self) -> Schedule:
+        """A function from a time to the action `(t, x)` that holds until the next switch."""
+        clock = self.clock()
 
-    def _is_periodic(self) -> bool:
-        """Whether the operator repeats after `_cycle()`. A static one does."""
-        return True
-
-    def _is_static(self) -> Any:
-        """True for an operator known not to change. It is traced if a value decides."""
-        return self._waveform().stepped and len(self._waveform().shares()) == 1
-
-    def _clock(self) -> Clock:
-        ends = jnp.cumsum(self._waveform().shares())
-        return Clock(jnp.asarray(self._cycle()), jnp.append(0.0, ends / ends[-1]))
-
-    def _schedule(self) -> Schedule:
-        clock, waveform = self._clock(), self._waveform()
-
-        def piece(t: Array) -> tuple[Operator, Array]:
-            segment, until = clock.locate(t)
-            if len(clock.knots) == 2:
-                segment, until = np.asarray(0), jnp.asarray(jnp.inf)
-            operator = self._operator(segment)
-            if waveform.stepped:
-                return lambda _, x: operator(0.0, x), until
-            return lambda t, x: operator(t / clock.cycle, x), until
+        def piece(t: Array) -> Operator:
+            operator = self.operator(clock.segment(t))
+            return lambda t, x: operator(0.0 if clock.stepped else t / clock.cycle, x)
 
         return piece
-
-    def _longest_step(self) -> Any:
-        """The longest step with which an adaptive solver cannot overlook a change."""
-        waveform = self._waveform()
-        if waveform.stepped or not self._is_periodic():
-            return jnp.inf
-        return self._cycle() / (128 if waveform.rough else 4 * waveform.harmonics())
-
-    def _is_valid(self) -> Array:
-        """The constructors' checks on timing, for values that were traced and so escaped them."""
-        cycle = self._cycle()
-        return (cycle > 0) & jnp.isfinite(cycle) & (jnp.min(self._waveform().shares()) >= 0)
-
-    def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
 
 
 class Modes(Timed):
     """A commuting network in its eigenbasis: λᵢ(t) = offsetᵢ + gainᵢ · waveform(t / cycle).
 
-    The waveform's value is one number or one per mode. A static network has no waveform, and may
-    have imaginary parts. `blur` is the error in the eigenvalues.
+    The waveform's value is one number or one per mode. A static network has no waveform, and its
+    offsets may be complex. `blur` is the error in the eigenvalues.
     """
 
     offset: Float[Array, " modes"]
     gain: Any = None
     waveform: Any = None
     cycle: Any = None
-    imaginary: Any = None
     blur: Any = 0.0
 
     def eigenvalues(self, segment: Any, phase: Any) -> Float[Array, " modes"]:
@@ -125,47 +156,35 @@ class Modes(Timed):
     def single(self, index: Any) -> "Modes":
         """One mode, whose fields are scalars."""
         waveform = self.waveform
-        if waveform is not None and jax.eval_shape(waveform.value, 0, 0.0).ndim:
+        if waveform is not None and waveform.shape():
             waveform = waveform.mapped(lambda values: values[index])
-        offset, gain, imaginary = jax.tree.map(
-            lambda x: jnp.asarray(x)[index], (self.offset, self.gain, self.imaginary)
+        offset, gain = jax.tree.map(lambda x: jnp.asarray(x)[index], (self.offset, self.gain))
+        return dataclasses.replace(self, offset=offset, gain=gain, waveform=waveform)
+
+    def clock(self) -> Clock:
+        return (
+            Clock.of(STILL, 1.0) if self.waveform is None else Clock.of(self.waveform, self.cycle)
         )
-        return self._with(offset=offset, gain=gain, imaginary=imaginary, waveform=waveform)
 
-    def _waveform(self) -> Waveform:
-        return STILL if self.waveform is None else self.waveform
+    def operator(self, segment: Any) -> Operator:
+        return lambda phase, x: self.eigenvalues(segment, phase).reshape(-1, 1) * x
 
-    def _replace(self, **parameters: Any) -> "Modes":
-        return self._with(cycle=period_of(parameters["omega"]))
+    def strength(self) -> Any:
+        return self.reach().max()
 
-    def _cycle(self) -> Any:
-        return 1.0 if self.cycle is None else self.cycle
+    def reach(self) -> Any:
+        """A bound on the size of each eigenvalue."""
+        if self.waveform is None:
+            return abs(self.offset)
+        return abs(self.offset) + abs(self.gain) * abs(self.waveform.outline()).max(0)
 
-    def _operator(self, segment: Any) -> Operator:
-        if self.imaginary is None:
-            return lambda phase, x: self.eigenvalues(segment, phase).reshape(-1, 1) * x
-        # Real parts fill the first half of x, and imaginary parts the second.
-        same = jnp.tile(self.offset, 2)[:, None]
-        other = jnp.concatenate([-self.imaginary, self.imaginary])[:, None]
-        return lambda _, x: same * x + other * jnp.roll(x, len(self.offset), 0)
-
-    def _strength(self) -> Array:
-        size = jnp.abs(self.offset).max()
-        if self.waveform is not None:
-            size += jnp.abs(self.gain).max() * jnp.abs(self.waveform.outline()).max()
-        return size if self.imaginary is None else size + jnp.abs(self.imaginary).max()
-
-
-class _Still(Waveform):
-    stepped = True
-
-
-STILL = _Still()
+    def with_values(self, **parameters: Any) -> "Modes":
+        return dataclasses.replace(self, cycle=period_of(parameters["omega"]))
 
 
 def cycle_of(omega: Any) -> Any:
     """2π/ω, or 1 for the static network at ω = 0."""
-    xp = jnp if is_traced(omega) else np
+    xp = arrays_for(omega)
     return xp.where(omega == 0, 1.0, 2 * np.pi / xp.where(omega == 0, 1.0, omega))
 
 

@@ -1,5 +1,7 @@
 """Periodic signals. One cycle is a phase from 0 to 1, and values may be arrays of any shape."""
 
+import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,11 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import is_traced, numbers, one_of
+from .._checks import arrays_for, check_known, is_traced, numbers, one_of
 from .._types import Array
 from ..numerics.functions import traceable
 
 _MOST_HARMONICS = 64
+
+
+def _sine(turns: Any) -> Array:
+    """sin 2π·turns to rounding, as a polynomial. XLA's own sine takes one number at a time."""
+    halves = jnp.floor(2 * turns + 0.5)
+    angle = jnp.pi * (2 * turns - halves) * (1 - 2 * (halves - 2 * jnp.floor(halves / 2)))
+    total: Any = 0.0
+    for k in reversed(range(11 if angle.dtype == np.float64 else 6)):
+        total = (-1) ** k / math.factorial(2 * k + 1) + total * (angle * angle)
+    return angle * total
 
 
 class Waveform(eqx.Module):
@@ -25,8 +37,12 @@ class Waveform(eqx.Module):
         """The segments' lengths, in any unit."""
         return np.ones(1)
 
+    @abc.abstractmethod
     def value(self, segment: Any, phase: Any) -> Array:
-        raise NotImplementedError
+        """The signal at a phase that lies in the given segment."""
+
+    def shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(self.value, 0, 0.0).shape
 
     def outline(self) -> Array:
         """Values among which every linear function of the signal has (nearly) its extremes."""
@@ -71,6 +87,9 @@ class Steps(Waveform):
     def value(self, segment: Any, phase: Any) -> Array:
         return jnp.asarray(self.values)[segment]
 
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
     def outline(self) -> Array:
         return self.values
 
@@ -92,8 +111,14 @@ class Square(Waveform):
     def value(self, segment: Any, phase: Any) -> Array:
         return 1.0 - 2 * jnp.asarray(segment, float)
 
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
     def outline(self) -> Array:
-        return jnp.array([1.0, -1.0])
+        return np.array([1.0, -1.0])
+
+    def mean(self) -> Any:
+        return 0.0
 
     def is_alternating(self) -> bool:
         return True
@@ -106,7 +131,7 @@ class Sine(Square):
         return np.ones(1)
 
     def value(self, segment: Any, phase: Any) -> Array:
-        return jnp.sin(2 * jnp.pi * phase)
+        return _sine(phase)
 
 
 class Triangle(Sine):
@@ -126,9 +151,9 @@ class Fourier(Waveform):
     sin: Array
 
     def value(self, segment: Any, phase: Any) -> Array:
-        angles = 2 * jnp.pi * phase * jnp.arange(len(self.cos), dtype=float)
-        angles = angles.reshape(-1, *[1] * (self.cos.ndim - 1))
-        return (jnp.cos(angles) * self.cos + jnp.sin(angles) * self.sin).sum(0)
+        turns = phase * jnp.arange(len(self.cos), dtype=float)
+        turns = turns.reshape(-1, *[1] * (self.cos.ndim - 1))
+        return (_sine(turns + 0.25) * self.cos + _sine(turns) * self.sin).sum(0)
 
     def harmonics(self) -> int:
         return max(1, len(self.cos) - 1)
@@ -151,8 +176,7 @@ class Function(Waveform):
         return jnp.asarray(self.function(jnp.asarray(phase).astype(float)), float)
 
     def mean(self) -> Any:
-        if is_traced(self):
-            raise TypeError("The mean of a function of time needs known values, not traced ones.")
+        check_known("The mean of a function of time", self)
         from scipy.integrate import quad_vec
 
         value = jax.jit(lambda phase: self.value(0, phase))
@@ -163,7 +187,7 @@ class Function(Waveform):
 
 def as_series(waveform: Function) -> Waveform:
     """A periodic function as a short Fourier series if one matches it to rounding, else itself."""
-    size = jax.eval_shape(waveform.value, 0, 0.0).size
+    size = math.prod(waveform.shape())
     count = min(8192, 2**23 // size)
     if is_traced(waveform) or count < 4 * _MOST_HARMONICS:
         return waveform
@@ -220,7 +244,7 @@ def fourier(sin: Any = (), cos: Any = (), mean: Any = 0.0) -> Fourier:
     sin, cos, mean = numbers("sin", sin), numbers("cos", cos), numbers("mean", mean)
     if sin.ndim != 1 or cos.ndim != 1 or mean.ndim:
         raise ValueError("sin and cos must be lists of coefficients, and mean must be one number.")
-    count, xp = max(len(sin), len(cos)), jnp if is_traced((sin, cos, mean)) else np
+    count, xp = max(len(sin), len(cos)), arrays_for(sin, cos, mean)
     return Fourier(
         xp.concatenate([mean[None], cos, np.zeros(count - len(cos))]),
         xp.concatenate([np.zeros(1), sin, np.zeros(count - len(sin))]),

@@ -1,7 +1,8 @@
 """Networks given by their edge weights: as dense matrices, or as lists of edges."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,32 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._checks import is_traced
+from .._checks import arrays_for, is_traced
 from .._types import Array
-from .network import Network, Notes
-from .timing import Operator, period_of
+from .edges import EdgeList, components, count_pieces, is_directed
+from .network import Network, Noise, Notes, dense_laplacian
+from .summary import Union
+from .timing import Clock, Operator, period_of
 from .waveforms import Function, Steps, Waveform
-
-
-class EdgeList(NamedTuple):
-    """Every edge of every snapshot, in the order of the snapshots."""
-
-    snapshots: np.ndarray
-    targets: np.ndarray
-    sources: np.ndarray
-    weights: np.ndarray
-
-    @staticmethod
-    def of(stack: np.ndarray) -> "EdgeList":
-        snapshots, targets, sources = np.nonzero(stack)
-        return EdgeList(snapshots, targets, sources, stack[snapshots, targets, sources])
 
 
 def _scale_to(budget: float, spent: Any) -> Any:
     """The factors that bring what is spent to the budget. Nothing stays nothing."""
     if not is_traced(spent) and np.min(spent) < 0:
         raise ValueError("The weights sum to a negative number, so no scale meets the budget.")
-    xp = jnp if is_traced(spent) else np
+    xp = arrays_for(spent)
     return budget / xp.where(spent == 0, budget, spent)
 
 
@@ -43,21 +32,41 @@ def _check_empty_where_free(spent: Any, magnitude: Any) -> None:
         raise ValueError("Positive and negative weights cancel, so no scale meets the budget.")
 
 
-class _Weighted(Network):
+class Weighted(Network):
     """`components`, if set, numbers the strongly connected components, and the edges between
     them then damp their targets without driving them. That keeps every exponent, and removes the
     Jordan blocks that would spoil the computation."""
 
+    components: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
     def edges(self) -> EdgeList:
         """The edges of a piecewise-constant network whose values are known."""
-        raise NotImplementedError
 
-    def _title(self) -> str:
-        waveform = self._waveform()
-        if not waveform.stepped:
-            return "weights that vary smoothly" if not waveform.rough else "a function of time"
-        count = len(waveform.shares())
+    def describe(self) -> str:
+        clock = self.clock()
+        if not clock.stepped:
+            return "weights that vary smoothly" if not clock.rough else "a function of time"
+        count = len(clock.shares)
         return f"{count:,} snapshots" if count > 1 else f"{len(self.edges().weights):,} weights"
+
+    def synchronous(self) -> Any:
+        if self.components is None:
+            return super().synchronous()
+        return (self.components == 0) / (self.components == 0).sum() ** 0.5
+
+    def union(self) -> Union:
+        edges, empty = self._in_force()
+        ends = self.n, edges.targets, edges.sources
+        return Union(empty, is_directed(edges), count_pieces(*ends), components(*ends)[1])
+
+    def _in_force(self) -> tuple[EdgeList, float]:
+        """The edges that last some time, and the share of the time with none."""
+        edges, shares = self.edges(), np.asarray(self.clock().shares)
+        kept = (edges.weights != 0) & (shares[edges.snapshots] > 0)
+        edges = EdgeList(*(column[kept] for column in edges))
+        idle = np.bincount(edges.snapshots, minlength=len(shares)) == 0
+        return edges, float(shares[idle].sum() / shares.sum())
 
 
 def _off_diagonal(matrix: Any) -> Any:
@@ -73,7 +82,7 @@ def _times(waveform: Waveform, factor: Array, phase: Array) -> Array:
     return factor * waveform.value(0, phase)
 
 
-class DenseNetwork(_Weighted):
+class DenseNetwork(Weighted):
     """The waveform's values are adjacency matrices. Without a `cycle`, its phase is the time."""
 
     n: int = eqx.field(static=True)
@@ -86,7 +95,7 @@ class DenseNetwork(_Weighted):
     @property
     def budget(self) -> Any:
         return _off_diagonal(
-            self.waveform.mean() if self._is_periodic() else self._outline().mean(0)
+            self.waveform.mean() if self.cycle is not None else self._outline().mean(0)
         ).sum()
 
     @property
@@ -97,63 +106,65 @@ class DenseNetwork(_Weighted):
         return EdgeList.of(_off_diagonal(np.asarray(self.waveform.outline())))
 
     def _outline(self) -> Array:
-        if self._is_periodic():
+        if self.cycle is not None:
             return self.waveform.outline()
         return jax.vmap(lambda t: self.waveform.value(0, t))(jnp.arange(256) * 3.883222)
 
-    def _waveform(self) -> Waveform:
-        return self.waveform
+    def _in_force(self) -> tuple[EdgeList, float]:
+        if self.waveform.stepped:
+            return super()._in_force()
+        stack = _off_diagonal(np.asarray(self._outline()))
+        present = np.abs(stack) > 1e-14 * np.abs(stack).max()
+        empty = 1 - present.any((1, 2)).mean() if self.waveform.rough else not present.any()
+        return EdgeList.of(stack * present), float(empty)
 
-    def _cycle(self) -> Any:
-        return 1.0 if self.cycle is None else self.cycle
+    def clock(self) -> Clock:
+        return Clock.of(self.waveform, self.cycle)
 
-    def _is_periodic(self) -> bool:
-        return self.cycle is not None
+    def strength(self) -> Any:
+        return 2 * abs(_off_diagonal(self._outline())).sum(-1).max()
 
-    def _strength(self) -> Array:
-        return 2 * jnp.abs(_off_diagonal(self._outline())).sum(-1).max()
-
-    def _operator(self, segment: Any) -> Operator:
-        return self._noisy_operator(segment, None)
-
-    def _noisy_operator(self, segment: Any, noise: Callable[..., Array] | None) -> Operator:
-        extra = None if noise is None else noise((self.n, self.n))
+    def operator(self, segment: Any, noise: Noise | None = None) -> Operator:
+        extra, parts = None if noise is None else noise((self.n, self.n)), self.components
 
         def laplacian(phase: Any) -> Array:
-            weights = _off_diagonal(self.waveform.value(segment, phase))
+            weights = self.waveform.value(segment, phase)
             if extra is not None:
                 weights = jnp.where(weights != 0, weights + extra, 0.0)
-            degrees = jnp.eye(self.n) * weights.sum(1)[:, None]
-            if self.components is not None:
-                weights = jnp.where(self.components[:, None] == self.components[None], weights, 0.0)
-            return degrees - weights
+            return dense_laplacian(
+                weights, None if parts is None else parts[:, None] == parts[None]
+            )
 
         if self.waveform.stepped:
             fixed = laplacian(0.0)
             return lambda _, x: fixed @ x
         return lambda phase, x: laplacian(phase) @ x
 
-    def _replace(self, **parameters: Any) -> Network:
-        return self._with(cycle=period_of(parameters["omega"]))
+    def with_values(self, **parameters: Any) -> Network:
+        return dataclasses.replace(self, cycle=period_of(parameters["omega"]))
 
-    def _normalized(self, instant: bool) -> Network:
+    def rescaled(self, instant: bool) -> Network:
         waveform = self.waveform
         if instant and not isinstance(waveform, Steps):
-            return self._with(waveform=Function(Partial(_on_budget, waveform)))
-        if not self._is_periodic():
+            return dataclasses.replace(self, waveform=Function(Partial(_on_budget, waveform)))
+        if self.cycle is None:
             raise ValueError("A network with no period has no mean to go by; use 'instant'.")
         weights = _off_diagonal(waveform.outline() if instant else waveform.mean()[None])
         spent = weights.sum((1, 2), keepdims=True)
         _check_empty_where_free(spent, abs(weights).sum((1, 2), keepdims=True))
         scale = _scale_to(self.n - 1, spent)
         if isinstance(waveform, Steps):
-            return self._with(waveform=Steps(waveform.values * scale, waveform.durations))
+            return dataclasses.replace(
+                self, waveform=Steps(waveform.values * scale, waveform.durations)
+            )
         if isinstance(waveform, Function):
-            return self._with(waveform=Function(Partial(_times, waveform, scale[0])))
-        return self._with(waveform=waveform.mapped(lambda weights: weights * scale[0]))
+            return dataclasses.replace(self, waveform=Function(Partial(_times, waveform, scale[0])))
+        return dataclasses.replace(
+            self, waveform=waveform.mapped(lambda weights: weights * scale[0])
+        )
 
 
-class SparseNetwork(_Weighted):
+class SparseNetwork(Weighted):
     """Snapshot k owns the edges from `offsets[k]` to `offsets[k + 1]`, and at most `width`.
 
     `active` is the most nodes that any snapshot touches.
@@ -197,7 +208,7 @@ class SparseNetwork(_Weighted):
         return targets, sources, weights
 
     def _owners(self) -> Any:
-        xp = jnp if is_traced(self.offsets) else np
+        xp = arrays_for(self.offsets)
         return xp.searchsorted(self.offsets, np.arange(len(self.weights)), side="right") - 1
 
     def _spent(self, weights: Any) -> Any:
@@ -205,30 +216,24 @@ class SparseNetwork(_Weighted):
             return jax.ops.segment_sum(weights, self._owners(), len(self.durations))
         return np.bincount(self._owners(), weights, len(self.durations))
 
-    def _waveform(self) -> Waveform:
-        return Steps(self.durations, self.durations)
+    def clock(self) -> Clock:
+        return Clock.of(Steps(self.durations, self.durations), self.durations.sum())
 
-    def _cycle(self) -> Any:
-        return self.durations.sum()
-
-    def _strength(self) -> Array:
+    def strength(self) -> Array:
         def degree(segment: Array) -> Array:
             targets, _, weights = self.window(segment)
             return jax.ops.segment_sum(jnp.abs(weights), targets, self.n).max()
 
         return 2 * jax.lax.map(degree, jnp.arange(len(self.durations))).max()
 
-    def _operator(self, segment: Any) -> Operator:
-        return self._noisy_operator(segment, None)
-
-    def _noisy_operator(self, segment: Any, noise: Callable[..., Array] | None) -> Operator:
+    def operator(self, segment: Any, noise: Noise | None = None) -> Operator:
         targets, sources, weights = self.window(segment)
         if noise is not None:
             weights = jnp.where(weights != 0, weights + noise(weights.shape), 0.0)
         degrees = jax.ops.segment_sum(weights, targets, self.n)[:, None]
         if self.components is not None:
-            components = jnp.asarray(self.components)
-            weights = jnp.where(components[targets] == components[sources], weights, 0.0)
+            parts = jnp.asarray(self.components)
+            weights = jnp.where(parts[targets] == parts[sources], weights, 0.0)
 
         def apply(_: Any, x: Any) -> Array:
             inputs = weights[:, None] * x.at[sources].get(mode="promise_in_bounds")
@@ -236,16 +241,18 @@ class SparseNetwork(_Weighted):
 
         return apply
 
-    def _replace(self, **parameters: Any) -> Network:
-        return self._with(
-            durations=self.durations * (period_of(parameters["omega"]) / self._cycle())
+    def with_values(self, **parameters: Any) -> Network:
+        return dataclasses.replace(
+            self, durations=self.durations * (period_of(parameters["omega"]) / self.durations.sum())
         )
 
-    def _normalized(self, instant: bool) -> Network:
+    def rescaled(self, instant: bool) -> Network:
         spent, magnitude = self._spent(self.weights), self._spent(abs(self.weights))
         if not instant:
             shares = self.durations / self.durations.sum()
             spent, magnitude = spent @ shares, magnitude @ shares
         _check_empty_where_free(spent, magnitude)
         scale = _scale_to(self.n - 1, spent)
-        return self._with(weights=self.weights * (scale[self._owners()] if instant else scale))
+        return dataclasses.replace(
+            self, weights=self.weights * (scale[self._owners()] if instant else scale)
+        )

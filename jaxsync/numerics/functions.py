@@ -1,18 +1,22 @@
 """Users' functions: checked once, and held so that they pass through JAX's transformations."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 
 from .._checks import brief, is_traced
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +93,50 @@ def original(function: Any) -> Any:
     """The user's own function, from what `traceable` made of it."""
     inner = getattr(function, "func", function)
     return inner.function if isinstance(inner, _Keyed) else inner
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jax.jit` over the arrays among the arguments, with all else static. The results must be
+    arrays. A call costs a fifth of `equinox.filter_jit`'s, which matters for brief programs."""
+
+    def call(arrays: list[Any], static: tuple[Any, ...], structure: Any) -> Result:
+        leaves = [s if a is None else a for a, (s, _) in zip(arrays, static, strict=True)]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    call.__name__ = function.__name__
+    jitted = jax.jit(call, static_argnums=(1, 2))
+
+    @functools.wraps(function)
+    def split(*arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [x if isinstance(x, np.ndarray | np.generic | jax.Array) else None for x in leaves]
+        static = (
+            (x, type(x)) if a is None else (None, None) for x, a in zip(leaves, arrays, strict=True)
+        )
+        return jitted(arrays, tuple(static), structure)
+
+    return split
+
+
+def depends(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether the result of `function` is computed from `argument` at all."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    return any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
+class ByValue:
+    """A key that is equal for trees of equal values."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        values = ((x.shape, np.asarray(x).tobytes()) if eqx.is_array(x) else x for x in leaves)
+        self.tree, self.key = tree, (structure, *values, jnp.result_type(float))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and self.key == other.key
 
 
 def fingerprint(function: Callable[..., Any], *inputs: Any) -> str:

@@ -11,6 +11,9 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from .._checks import is_traced
+from .._progress import report
+
 State = TypeVar("State")
 
 _OLD_CPU_COMPILER = jax.__version_info__[:2] == (0, 10)
@@ -21,6 +24,7 @@ _LARGEST_INLINE_REDUCTION = 2048
 _INLINE = frozenset(
     """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
+    dynamic_update_slice remat2 checkpoint name
     expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max
     min mul ne neg not one_minus_square optimization_barrier or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical
@@ -94,6 +98,40 @@ def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
     return kernel(*inputs)
 
 
+def in_kernels(function: Callable[[State], Any], state: State) -> Any:
+    """`one_kernel` for reverse mode. The backward pass is another kernel, which runs `function`
+    again and so stores nothing. `function` must not close over what is differentiated."""
+    arrays, static = eqx.partition(state, eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        return function(eqx.combine(arrays, static))
+
+    def backward(arrays: Any, cotangent: Any) -> tuple[Any]:
+        floats, rest = eqx.partition(arrays, eqx.is_inexact_array)
+
+        def pull(inputs: Any) -> Any:
+            _, transposed = eqx.filter_vjp(lambda x: call(eqx.combine(x, rest)), inputs[0])
+            return transposed(inputs[1])
+
+        return one_kernel(pull, (floats, cotangent))
+
+    wrapped = jax.custom_vjp(lambda arrays: one_kernel(call, arrays))
+    wrapped.defvjp(lambda arrays: (wrapped(arrays), arrays), backward)
+    return wrapped(arrays)
+
+
+def persist(
+    condition: Callable[[State], Any], body: Callable[[State], State], state: State
+) -> State:
+    """A while loop over compiled calls. It runs in Python, and hears Ctrl-C, unless it is traced."""
+    while not is_traced(going := condition(state)):
+        if not going:
+            return state
+        report()
+        state = body(state)
+    return lax.while_loop(condition, body, state)
+
+
 def loop(
     condition: Callable[[State], Any],
     body: Callable[[State], State],
@@ -147,7 +185,7 @@ def with_gradient(
         steps = [t for t in jax.tree.leaves(tangents[0]) if eqx.is_inexact_array(t)]
         change = jnp.zeros_like(value)
         for slope, step in zip(jax.tree.leaves(slopes), steps, strict=True):
-            change += jnp.tensordot(slope, step, step.ndim)
+            change += jnp.tensordot(slope, step, step.ndim).real
         # A failed value must not pass for a flat one.
         change *= jnp.where(jnp.isnan(value), jnp.nan, 1)
         return (value, extra), (change, jax.tree.map(lambda _: None, extra))

@@ -13,10 +13,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from .._checks import arrays_for
 from .._types import Array
-from .loops import barrier, select
+from .loops import barrier, loop, one_kernel, select
+from .matrices import Scaled, epsilon, matmul
 
 Field = Callable[[Any, Any], Any]
 
@@ -34,7 +37,8 @@ class Position(NamedTuple):
 
     @staticmethod
     def start(y: Any, t: Any = 0.0) -> "Position":
-        return Position(jnp.asarray(t, float), y, jnp.asarray(1e-6, float), jnp.zeros((), int))
+        xp = arrays_for(y, t)
+        return Position(xp.asarray(t, float), y, xp.asarray(1e-6, float), xp.zeros((), int))
 
 
 def check_solver(solver: Any) -> None:
@@ -44,16 +48,30 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def relative(error: Array, y0: Array, y1: Array, axis: int | None = None) -> Array:
-    """The largest error, each column measured against its own size if `axis` is 0."""
-    size = jnp.maximum(jnp.abs(y0), jnp.abs(y1)).max(axis)
-    return (jnp.abs(error).max(axis) / jnp.maximum(size, jnp.finfo(size.dtype).tiny)).max()
+def relative(error: Array, y0: Array, y1: Array) -> Array:
+    """The largest error against the largest entry."""
+    size = jnp.maximum(jnp.abs(y0), jnp.abs(y1)).max()
+    return jnp.abs(error).max() / jnp.maximum(size, jnp.finfo(size.dtype).tiny)
 
 
 def componentwise(error: Array, y0: Array, y1: Array) -> Array:
     """The largest error against the size of its own component, with a floor for those near 0."""
     size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-    return (jnp.abs(error) / (size + 1e-2 * size.max() + jnp.finfo(size.dtype).tiny ** 0.5)).max()
+    floor = 1e-2 * size.max(initial=0) + jnp.finfo(size.dtype).tiny ** 0.5
+    return (jnp.abs(error) / (size + floor)).max(initial=0)
+
+
+def paired(error: Any, y0: Any, y1: Any) -> Array:
+    """The error of a state and of its tangent vectors, which move even if it is at rest."""
+    return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(error[1], y0[1], y1[1]))
+
+
+def is_implicit(solver: Any) -> bool:
+    return isinstance(getattr(solver, "solver", solver), diffrax.AbstractImplicitSolver)
+
+
+def order_of(solver: Any) -> int:
+    return 5 if solver is None else solver.order(diffrax.ODETerm(lambda t, y, _: y))
 
 
 def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
@@ -74,7 +92,7 @@ def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tup
     return stage, weighted(tableau.b_error, slopes), slopes[-1]  # the last stage is the solution
 
 
-def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
+def stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
     """`step(field, t, h, y, slope) -> (y1, error, slope)`, and the power of h in that error."""
     if solver is None:
         return _unrolled_tsit5, 5
@@ -94,51 +112,89 @@ def _stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]
     return step, solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
 
 
-def march(
-    field: Field,
-    position: Position,
-    stop: Any,
-    *,
-    solver: Any,
-    rtol: Any,
-    measure: Callable[[Any, Any, Any], Array],
-    settle: Callable[[Any], Any] | None = None,
-    longest: Any = jnp.inf,
-    steps: int = STRIDE,
-    reverse: bool = False,
-) -> Position:
-    """Advance y′ = field(t, y) until `stop`, or until `steps` steps have been tried.
+class Control(NamedTuple):
+    """A step is kept if `measure(error, y0, y1)` is within `rtol`."""
 
-    A step is kept if `measure(error, y0, y1)` is within `rtol`, and `settle` is then applied.
-    """
-    step, order = _stepper(solver, rtol)
+    solver: Any
+    rtol: Any
+    measure: Callable[[Any, Any, Any], Array]
+    longest: Any = jnp.inf
 
-    def attempt(at: Position, slope: Any = None) -> tuple[Position, Any]:
-        dt = jnp.minimum(at.dt, longest)
+    def attempt(self, field: Field, at: Position, stop: Any, slope: Any) -> tuple[Position, Any]:
+        """Try one step toward `stop`. The default solver can pass on its last `slope`."""
+        step, order = stepper(self.solver, self.rtol)
+        dt = jnp.minimum(at.dt, self.longest)
         last = at.t + dt >= stop
         t1 = jnp.where(last, stop, at.t + dt)
         y1, error, onward = step(field, at.t, t1 - at.t, at.y, slope)
-        excess = measure(*lax.stop_gradient((error, at.y, y1))) / rtol
+        excess = barrier(self.measure(*lax.stop_gradient((error, at.y, y1))) / self.rtol)
         keep = excess <= 1
-        factor = jnp.where(excess < jnp.inf, jnp.clip(0.85 * excess ** (-1 / order), 0.2, 5), 0.2)
+        ideal = 0.85 * jnp.exp(jnp.log(excess.astype(jnp.float32)) * jnp.float32(-1 / order))
+        factor = jnp.where(excess < jnp.inf, jnp.clip(ideal.astype(dt.dtype), 0.2, 5), 0.2)
         proposal = jnp.where(last, t1 - at.t, dt) * factor
         # A step that was cut short to land on `stop` says little about the next one.
         proposal = jnp.where(keep & last, jnp.maximum(proposal, dt), proposal)
-        t, y = select(keep, (t1, y1 if settle is None else settle(y1)), (at.t, at.y))
+        t, y = select(keep, (t1, y1), (at.t, at.y))
         slope = None if slope is None else select(keep, onward, slope)
         return Position(t, y, lax.stop_gradient(proposal), at.steps + 1), slope
 
-    if reverse:
+    def first_slope(self, field: Field, at: Position) -> Any:
+        return field(at.t, at.y) if self.solver is None else None
 
-        @jax.checkpoint
-        def masked(at: Position, _: None) -> tuple[Position, None]:
-            return lax.cond(at.t < stop, lambda at: attempt(at)[0], lambda at: at, at), None
+    def march(
+        self,
+        field: Field,
+        position: Position,
+        stop: Any,
+        steps: int = STRIDE,
+        reverse: bool = False,
+    ) -> Position:
+        """Advance y′ = field(t, y) until `stop`, or until `steps` steps have been tried."""
+        if reverse:
 
-        return lax.scan(masked, position, length=steps)[0]
-    limit = position.steps + steps
-    reuse = solver is None and settle is None and steps > 1
-    return lax.while_loop(
-        lambda carry: (carry[0].t < stop) & (carry[0].steps < limit),
-        lambda carry: attempt(*carry),
-        (position, field(position.t, position.y) if reuse else None),
-    )[0]
+            @jax.checkpoint
+            def masked(at: Position, _: None) -> tuple[Position, None]:
+                onward = lambda at: self.attempt(field, at, stop, None)[0]  # noqa: E731
+                return lax.cond(at.t < stop, onward, lambda at: at, at), None
+
+            return lax.scan(masked, position, length=steps)[0]
+        limit = position.steps + steps
+        return lax.while_loop(
+            lambda carry: (carry[0].t < stop) & (carry[0].steps < limit),
+            lambda carry: self.attempt(field, carry[0], stop, carry[1]),
+            (position, self.first_slope(field, position) if steps > 1 else None),
+        )[0]
+
+
+def propagate(
+    motion: Callable[[Array], tuple[Field, Any]],
+    start: tuple[Array, Array],
+    span: Any,
+    control: Control,
+    limit: Any,
+    reverse: bool = False,
+) -> tuple[Array, Scaled]:
+    """Carry a state x and a matrix Y with Y′ = B Y through `span`. NaN if it takes `limit` steps.
+
+    `motion(t)` gives a function `(t, x) -> (x′, B)`, and the time until which that holds.
+    """
+
+    def stride(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        rates, until = motion(carry[0].t)
+
+        def field(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+            rate, matrix = rates(t, y[0])
+            return rate, matmul(matrix, y[1])
+
+        at = control.march(field, carry[0], jnp.where(until < span, until, span), reverse=reverse)
+        product = Scaled.of(at.y[1], carry[1]).shaken(epsilon() / 4, at.steps)
+        return at._replace(y=(at.y[0], product.matrix)), product.log
+
+    def run(carry: Any) -> Any:
+        return loop(
+            lambda c: (c[0].t < span) & (c[0].steps < limit), stride, carry, reverse=reverse
+        )
+
+    first = jax.tree.map(jnp.asarray, (Position.start(start), np.zeros(())))
+    at, log = run(first) if reverse else one_kernel(run, first)
+    return at.y[0], Scaled(at.y[1], jnp.where(at.t < span, jnp.nan, log))

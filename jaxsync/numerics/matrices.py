@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._checks import arrays_for
 from .._types import Array
 from . import planar
 from .loops import repeat, select
@@ -41,8 +42,8 @@ def largest(matrix: Any) -> Array:
 
 def norm(matrix: Array) -> Array:
     """An upper bound on the 2-norm, which is the same for the transpose."""
-    size = jnp.abs(matrix)
-    return jnp.maximum(size.sum(0).max(), size.sum(1).max())
+    size = abs(matrix)
+    return arrays_for(size).maximum(size.sum(0).max(), size.sum(1).max())
 
 
 class Scaled(NamedTuple):

@@ -1,54 +1,94 @@
-"""The long-run mean of a correlated series, with a standard error."""
+"""The long-run rate of a correlated series, with a standard error.
+
+Increments, and the times that they took, are shared between the two nearest of `BINS + 1` evenly
+spaced points. When those are full their spacing doubles, so a run can go on in fixed memory.
+"""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._checks import arrays_for
 from .._types import Array
 
-BINS = 64
-_PROBES = 24
+BINS = 128
+_PROBES = 32
 
 
-@functools.cache
-def _filters() -> tuple[np.ndarray, np.ndarray, float]:
-    """The taper, the probes of the low frequencies, and the first probe's response to a ramp."""
-    s = (np.arange(BINS) + 0.5) / BINS
-    edge = np.minimum(np.minimum(s, 1 - s) / 0.25, 1 - 1e-3)
-    taper = 1 / (1 + np.exp(np.clip(1 / edge - 1 / (1 - edge), -50, 50)))
-    taper /= taper.sum()
-    probes = taper * np.cos(np.pi * np.arange(1, _PROBES + 1)[:, None] * s)
-    probes -= probes.sum(1, keepdims=True) * taper
-
-    def deviation(weights: np.ndarray) -> np.ndarray:
-        # Differences of bin averages of a random walk have variance 2/3, and covariance 1/6
-        # with their neighbours.
-        lagged = (weights[..., 1:] * weights[..., :-1]).sum(-1)
-        return np.sqrt(2 / 3 * (weights**2).sum(-1) + lagged / 3)
-
-    probes *= (deviation(taper) / deviation(probes))[:, None]
-    return taper, probes, abs(float(probes[0] @ s))
+def scatter(seed: Any, index: Any) -> Any:
+    """Numbers in [0, 1) that look random, and are the same in NumPy and in JAX."""
+    xp = arrays_for(seed, index)
+    bits = xp.atleast_1d(index).astype(np.uint32) + np.uint32(1)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15) ^ seed) * np.uint32(multiplier)
+    return bits.astype(float).reshape(xp.shape(index)) / 2**32
 
 
-def running_mean(rates: Float[Array, "bins m"]) -> Float[Array, "bins m"]:
-    """The tapered mean of the first 1, 2, … bins. The last row is the estimate."""
-    taper = jnp.asarray(_filters()[0])[:, None]
-    return jnp.cumsum(taper * rates, 0) / jnp.cumsum(taper, 0)
+def taper(s: Any, edge: float) -> Any:
+    """1 in the middle of [0, 1], falling to 0 over an `edge` at each end with no corner."""
+    xp = arrays_for(s)
+    rise = xp.minimum(s, 1 - s) / edge
+    inside = xp.clip(rise, 0.02, 0.98)
+    return xp.where(rise > 0, 1 / (1 + xp.exp(1 / inside - 1 / (1 - inside))), 0.0)
 
 
-def standard_error(rates: Float[Array, "bins m"]) -> Float[Array, " m"]:
-    """The error of the tapered mean of `rates`, which are differences of averages over bins.
+def binned(places: Float[Array, " k"], amounts: Float[Array, "k ..."]) -> Float[Array, "bins ..."]:
+    """The totals at each point, of amounts that lie at `places` from 0 to `BINS`."""
+    below = jnp.clip(jnp.floor(places), 0, BINS - 1).astype(int)
+    upper = amounts * (places - below).reshape(-1, *[1] * (amounts.ndim - 1))
+    blank = jnp.zeros((BINS + 1, *amounts.shape[1:]))
+    return blank.at[below].add(amounts - upper).at[below + 1].add(upper)
 
-    The taper falls smoothly to zero at both ends, which removes the bounded oscillation that
-    dominates a plain mean, so that regular series converge far faster than 1/time. Each probe has
-    mean zero and, for diffusive noise, the variance of the estimate itself, so their mean square
-    estimates that variance whatever the short-range correlations. A significant trend means that
-    a transient survives, and its whole size is then counted as error.
-    """
-    _, probes, ramp = _filters()
-    response = (jnp.asarray(probes)[:, :, None] * (rates - rates[BINS // 2])).sum(1)
-    noise = jnp.sqrt((response[1:] ** 2).mean(0))
-    trend = jnp.abs(response[0])
-    return jnp.where(trend > 4 * noise, noise + 2 * trend / ramp, noise)
+
+def coarsened(totals: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
+    """The same totals at twice the spacing."""
+    xp, none = arrays_for(totals), [(0, 0)] * (totals.ndim - 1)
+    half = xp.pad(totals[..., 1::2] / 2, [*none, (1, 1)])
+    return xp.pad(totals[..., ::2] + half[..., 1:] + half[..., :-1], [*none, (0, BINS // 2)])
+
+
+class Window(NamedTuple):
+    """The taper over some of the points, the probes of its low frequencies, the first probe's
+    response to a ramp, and the points at which the running estimate is kept."""
+
+    weights: Any
+    probes: Any
+    ramp: Any
+    marks: Any
+
+    @staticmethod
+    @functools.cache
+    def between(first: int, last: int) -> "Window":
+        s = (np.arange(BINS + 1) - first) / (last - first)
+        weights = taper(s, 1 / 6)
+        probes = weights * np.cos(np.pi * np.arange(1, _PROBES + 1)[:, None] * s)
+        probes -= probes.sum(1, keepdims=True) * weights / weights.sum()
+
+        def deviation(weights: np.ndarray) -> np.ndarray:
+            # Totals of white noise have variance 2/3, and covariance 1/6 with their neighbours.
+            lagged = (weights[..., 1:] * weights[..., :-1]).sum(-1)
+            return np.sqrt(2 / 3 * (weights**2).sum(-1) + lagged / 3)
+
+        probes *= (deviation(weights) / deviation(probes))[:, None]
+        marks = np.round(np.linspace(first + 1, last, 64)).astype(int)
+        return Window(weights, probes, np.asarray(abs(probes[0] @ s) / weights.sum()), marks)
+
+    def read(self, growth: Float[Array, "... bins"], spans: Array) -> tuple[Any, Any]:
+        """The running rate, whose last entry is the estimate, and its standard error.
+
+        The taper removes the bounded oscillation that dominates a plain mean, so that regular
+        series converge far faster than 1/time. Each probe has mean zero and, for diffusive noise,
+        the variance of the estimate itself, so their mean square estimates that variance whatever
+        the short-range correlations. A significant trend means that a transient survives, and its
+        whole size is then counted as error.
+        """
+        xp = arrays_for(self, growth, spans)
+        grown, time = (xp.cumsum(self.weights * x, -1)[..., self.marks] for x in (growth, spans))
+        running = grown / xp.where(time > 0, time, np.nan)
+        excess = (growth - running[..., -1:] * spans) / time[..., -1:]
+        response = xp.einsum("...b,kb->...k", excess, self.probes)
+        noise, trend = xp.sqrt((response[..., 1:] ** 2).mean(-1)), abs(response[..., 0])
+        return running, xp.where(trend > 4 * noise, noise + 2 * trend / self.ramp, noise)

@@ -1,13 +1,21 @@
 """Independent JAX calls side by side. XLA compiles and runs them without Python's lock."""
 
-import concurrent.futures as futures
+import contextvars
+import itertools
 import os
-from collections.abc import Callable, Generator, Iterable
+import queue
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 
+from .._progress import listener, progress_bar, report
+
 Result = TypeVar("Result")
+
+_GRACE = 1.5  # seconds for which a caller that gives up waits for its workers to notice
 
 
 def core_count() -> int:
@@ -17,20 +25,79 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def in_threads(
-    function: Callable[[Any], Result], items: Iterable[Any]
-) -> Generator[Result, None, None]:
-    """`map`, with the results on the host. Calls not yet begun are dropped if the caller stops."""
-    config: Any = jax.config
-    float64, device = config.jax_enable_x64, config.jax_default_device
+def as_finished(
+    function: Callable[[Any], Result],
+    items: Sequence[Any],
+    advance: Callable[[float], None] = lambda amount: None,
+    devices: Sequence[Any] = (),
+) -> Generator[tuple[int, Result], None, None]:
+    """Each item's index and its result, on the host, in the order in which they finish.
 
-    def call(item: Any) -> Result:
+    The caller's thread only waits, so it hears Ctrl-C at once, and the workers then stop at their
+    next `report`. `advance` hears of progress, in items. Each of `devices` gets one worker.
+    """
+    config: Any = jax.config
+    float64, devices = config.jax_enable_x64, devices or [config.jax_default_device] * core_count()
+    waiting, over, shares = itertools.count(), threading.Event(), [0.0] * len(items)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def work(device: Any) -> None:
+        def listen(share: float | None) -> None:
+            if over.is_set():
+                raise KeyboardInterrupt
+            if share is not None and share > shares[index]:
+                advance(share - shares[index])
+                shares[index] = share
+
+        listener.set(listen)
         # Threads do not inherit these settings.
         with jax.enable_x64(float64), jax.default_device(device):
-            return jax.device_get(function(item))
+            while (index := next(waiting)) < len(items) and not over.is_set():
+                try:
+                    result = jax.device_get(function(items[index]))
+                    listen(1.0)
+                    finished.put((index, result))
+                except BaseException as error:
+                    finished.put(error)
+                    return
 
-    pool = futures.ThreadPoolExecutor(core_count())
+    workers = [
+        threading.Thread(target=contextvars.copy_context().run, args=(work, device), daemon=True)
+        for device in devices[: len(items)]
+    ]
     try:
-        yield from pool.map(call, items)
+        for worker in workers:
+            worker.start()
+        for _ in items:
+            yield _next(finished)
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        over.set()
+        deadline = time.monotonic() + _GRACE
+        for worker in filter(threading.Thread.is_alive, workers):
+            worker.join(max(deadline - time.monotonic(), 0))
+
+
+def _next(finished: "queue.SimpleQueue[Any]") -> Any:
+    while True:
+        try:
+            outcome = finished.get(timeout=0.1)
+        except queue.Empty:
+            report()
+            continue
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+
+
+def in_threads(
+    function: Callable[[Any], Result], items: Iterable[Any], *advance: Any
+) -> list[Result]:
+    """`as_finished`, as a list in the order of the items."""
+    results = dict(as_finished(function, list(items), *advance))
+    return [results[index] for index in range(len(results))]
+
+
+def attended(label: str, function: Callable[[Any], Result], argument: Any) -> Result:
+    """`function(argument)`, with a progress bar, and open to Ctrl-C whatever it does."""
+    with progress_bar(label, 1) as advance:
+        return in_threads(function, [argument], advance)[0]

@@ -5,13 +5,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .. import plot
+from ..analysis.exponents import msf
+from ..analysis.slow_limit import averaged_msf
 from ..batch.sweep import sweep
 from ..models import StuartLandau
 from ..networks import two_group
 from ..plot import canvas
 from ..plot.figures import new_figure
-from ..stability.exponents import msf
-from ..stability.slow_limit import averaged_msf
 from .claims import Claim
 from .panels import concavity, draw_msf, letter, msf_data
 

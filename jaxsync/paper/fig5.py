@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..analysis.slow_limit import averaged_msf
 from ..models import Optoelectronic
 from ..networks import two_group
 from ..plot import canvas
 from ..plot.figures import new_figure
-from ..stability.slow_limit import averaged_msf
 from .claims import Claim
 from .fig1 import BETA, TOLERANCE
 from .panels import letter, sign, stated

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._types import Array
+from ..analysis.exponents import exponent
 from ..models import Optoelectronic
 from ..networks import Network, noisy, two_group
 from ..networks.commuting import TwoGroupNetwork
@@ -20,7 +21,6 @@ from ..networks.timing import Operator
 from ..plot import canvas
 from ..plot.figures import new_figure
 from ..simulation.simulate import simulate
-from ..stability.exponents import exponent
 from .claims import Claim
 from .fig1 import BETA, TOLERANCE
 from .panels import letter
@@ -39,8 +39,8 @@ class _SummedNoise(TwoGroupNetwork):
     same distribution, provided that each draw is applied to one vector only, as in a 1-D map.
     """
 
-    def _noisy_operator(self, segment: Any, noise: Callable[..., Array]) -> Operator:
-        operator, draws = self._operator(segment), noise((self.n, 1))
+    def operator(self, segment: Any, noise: Any = None) -> Operator:
+        operator, draws = super().operator(segment), noise((self.n, 1))
 
         def apply(phase: Any, x: Array) -> Array:
             squares = (x - x.mean(0, keepdims=True)) ** 2

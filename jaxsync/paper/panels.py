@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 
 from .. import plot
 from .._display import with_error
+from ..analysis.exponents import msf
+from ..analysis.thresholds import msf_summary
 from ..models.model import Model
 from ..plot import canvas
-from ..stability.estimate import Estimate
-from ..stability.exponents import msf
-from ..stability.thresholds import msf_summary
+from ..solvers.estimate import Estimate
 from .claims import Claim
 
 

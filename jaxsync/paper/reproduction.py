@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import __version__
 from .._checks import whole
-from .._display import progress_bar
 from .._files import check_writable
+from .._progress import progress_bar
+from .._version import __version__
 from ..io.results import save
 from ..plot.figures import save_figure
 from . import fig1, fig2, fig3, fig4, fig5, fig6

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._display import contents
 from . import canvas
 from .figures import new_figure
 from .schedules import schedule
@@ -55,7 +56,7 @@ def _robustness(design: "Design", ax: Axes) -> None:
 def design_figure(design: "Design") -> Figure:
     figure = new_figure(10.5, 7.6)
     panels = figure.subplot_mosaic("sss;cpr;ttt", height_ratios=[1.15, 1, 0.5])
-    title, rows = design._table()
+    title, rows = contents(design)
     schedule(design.network, panels["s"])
     figure.suptitle(title)
     _comparison(design, panels["c"])

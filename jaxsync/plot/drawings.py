@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from .._checks import number, numbers
+from ..networks.edges import EdgeList
 from ..networks.network import Network, check_network
-from ..networks.weighted import EdgeList
 from . import canvas, edges
 
 _MOST_DRAWINGS, _MOST_LINES = 12, 200_000

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..networks.edges import EdgeList
 from ..networks.network import Network
 from ..networks.noise import NoisyNetwork
-from ..networks.weighted import EdgeList
 
 
 def span(net: Network) -> float | None:
     """The time that shows all a network does, noise aside; None if there is no such time."""
     base = net.network if isinstance(net, NoisyNetwork) else net
-    if not base._is_periodic():
+    if not base.clock().periodic:
         return None
     if np.isfinite(base.period):
         return float(base.period)
@@ -21,13 +21,13 @@ def span(net: Network) -> float | None:
 
 def switches(net: Network) -> np.ndarray | None:
     """The borders of the segments of a periodic, piecewise-constant network."""
-    if not net._is_periodic():
+    if not net.clock().periodic:
         return None
-    if net._is_static():
+    if net.clock().static:
         return np.array([0.0, 1.0])
-    if not net._waveform().stepped:
+    if not net.clock().stepped:
         return None
-    ends = np.cumsum(np.asarray(net._waveform().shares(), float))
+    ends = np.cumsum(np.asarray(net.clock().shares, float))
     return np.append(0.0, ends / ends[-1]) * net.period
 
 

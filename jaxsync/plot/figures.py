@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from .._display import with_error
 from .._files import atomic, check_writable
-from ..stability.estimate import Estimate
-from ..stability.thresholds import MsfSummary
+from ..analysis.thresholds import MsfSummary
+from ..solvers.estimate import Estimate
 from . import canvas, master, runs, sweeps
 from .fields import centred_norm, colour_bar, draw_curve, draw_plane
 

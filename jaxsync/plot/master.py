@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._checks import numbers
-from ..stability import exponents
-from ..stability.estimate import Estimate
-from ..stability.thresholds import MsfSummary, msf_summary
+from ..analysis import exponents
+from ..analysis.thresholds import MsfSummary, msf_summary
+from ..solvers.estimate import Estimate
 from . import canvas
 from .fields import Values, colour_bar, draw_curve, draw_plane
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._checks import number
+from ..networks.edges import EdgeList
 from ..networks.network import Network, check_network
 from ..networks.timing import Modes
-from ..networks.weighted import EdgeList
 from . import canvas, edges
 
 _MOST_EDGES, _MOST_COLUMNS = 1000, 600
@@ -33,7 +33,7 @@ def schedule(net: Network, ax: Axes | None = None, *, t_end: Any = None) -> Axes
     if end is None:
         raise ValueError("This network never repeats, so say how much to draw with t_end=.")
     borders = edges.switches(net) if t_end is None else None
-    modes = net._modes()
+    modes = net.modes()
     if modes is not None:
         ax = canvas.axes(ax, (5.5, 3.2))
         _eigenvalues(ax, net, modes, borders, end)
@@ -50,13 +50,13 @@ def schedule(net: Network, ax: Axes | None = None, *, t_end: Any = None) -> Axes
 
 def _eigenvalues(ax: Axes, net: Any, modes: Modes, borders: np.ndarray | None, end: float) -> None:
     if borders is None:
-        waves = modes._waveform().harmonics() * end / float(modes._cycle())
+        waves = modes.clock().harmonics * end / float(modes.clock().cycle)
         time = sampled = np.linspace(0, end, 400 * int(np.clip(waves / 8, 1, 50)) + 1)
     else:
         borders = np.unique(borders)
         time, sampled = borders.repeat(2)[1:-1], ((borders[1:] + borders[:-1]) / 2).repeat(2)
-    clock = modes._clock()
-    at = jax.jit(jax.vmap(lambda t: modes.eigenvalues(clock.locate(t)[0], t / clock.cycle)))
+    clock = modes.clock()
+    at = jax.jit(jax.vmap(lambda t: modes.eigenvalues(clock.segment(t), t / clock.cycle)))
     table = np.asarray(at(sampled)).T
     # Each of a two-group network's two modes stands for several eigenvalues.
     counts = [net.m, net.n - 1 - net.m] if hasattr(net, "m") else [1] * len(table)

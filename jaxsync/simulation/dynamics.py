@@ -1,25 +1,31 @@
-"""Steps the nonlinear network, and records it at given times. Everything here is pure."""
+"""Steps the nonlinear network, and records it at given times."""
 
+import dataclasses
+import time
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from .._progress import report
 from .._types import Array
 from ..models.model import Model
-from ..models.orbit import escaped
 from ..networks.network import Network
 from ..networks.noise import NoisyNetwork
 from ..networks.timing import Operator
+from ..numerics.functions import compiled
 from ..numerics.loops import one_kernel
-from ..numerics.march import STRIDE, Position, componentwise, march
+from ..numerics.march import STRIDE, Control, Position, componentwise
 from ..numerics.matrices import epsilon, norm
-from ..stability.estimate import Code
+from ..solvers.estimate import Code
+from ..states.orbit import escaped
 
 # Differences between nodes are followed to this relative accuracy, however small they become.
 _SPREAD_TOLERANCE = 1e-4
+_SECONDS = 0.1  # that one compiled call should take
 
 
 class Setup(NamedTuple):
@@ -42,27 +48,33 @@ def sync_error(x: Float[Array, "n d"]) -> Array:
 
 
 def _field(setup: Setup, operator: Operator, t: Array, x: Array) -> Array:
-    outputs = jax.vmap(setup.model._output)(x)
+    outputs = jax.vmap(setup.model.signal)(x)
     # L removes what all nodes share, and doing so first keeps tiny differences clean.
     coupling = operator(t, outputs - outputs[:1])
-    return jax.vmap(setup.model._rate, (None, 0))(t, x) - setup.sigma * coupling
+    return jax.vmap(setup.model.dynamics, (None, 0))(t, x) - setup.sigma * coupling
 
 
-def run(
-    setup: Setup, times: Array, kick: Array, seed: Array, keep_state: bool
-) -> tuple[Array | None, Array, Array]:
-    """The states and the synchronization error at `times`, and a `Code`."""
-    model, net = setup.model, setup.net
+def _resume(
+    setup: Setup, at: Position, times: Array, seed: Array, std: Any, steps: Array, keep_state: bool
+) -> tuple[Position, Array, tuple[Any, ...]]:
+    """Go on through `times` for about so many `steps`. Returns the new position, whether the run
+    is alive, and for each time its state, its synchronization error, and whether those are final."""
+    model, net, pause = setup.model, setup.net, jnp.minimum(at.steps + steps, setup.max_steps)
     if isinstance(net, NoisyNetwork):
-        net = net._with(seed=net.seed + seed * jnp.uint32(2654435761))
-    piece, (kick_key, noise_key) = net._schedule(), jax.random.split(jax.random.key(seed))
+        own_seed = net.seed + seed * jnp.uint32(2654435761)
+        net = dataclasses.replace(net, seed=own_seed, std=net.std if std is None else std)
+    schedule, clock, noise_key = (
+        net.schedule(),
+        net.clock(),
+        jax.random.split(jax.random.key(seed))[1],
+    )
     shape = net.n, model.dimension
 
-    longest = net._longest_step()
+    longest = clock.longest_step
     if setup.noise is not None:
         # Noise is added between steps, which is right only if little decays within one.
-        own, coupling = map(norm, model._jacobians(0.0, setup.initial[0]))
-        speed = own + jnp.abs(setup.sigma) * net._strength() * coupling
+        own, coupling = map(norm, model.jacobians(0.0, setup.initial[0]))
+        speed = own + jnp.abs(setup.sigma) * net.strength() * coupling
         longest = jnp.minimum(longest, jnp.where(setup.noise > 0, 0.04 / speed, jnp.inf))
 
     def measure(error: Array, x0: Array, x1: Array) -> Array:
@@ -72,20 +84,16 @@ def run(
         return jnp.maximum(componentwise(error, x0, x1), setup.rtol * transverse)
 
     def stride(at: Position, stop: Array) -> Position:
-        operator, until = piece(at.t)
+        operator, until = schedule(at.t), clock.next_switch(at.t)
         if model.discrete:
             after = Position(at.t + 1, _field(setup, operator, at.t, at.y), at.dt, at.steps + 1)
         else:
             after = one_kernel(
-                lambda at: march(
+                lambda at: Control(setup.solver, setup.rtol, measure, longest).march(
                     lambda t, x: _field(setup, operator, t, x),
                     at,
                     jnp.minimum(until, stop),
-                    solver=setup.solver,
-                    rtol=setup.rtol,
-                    measure=measure,
-                    longest=longest,
-                    steps=STRIDE if setup.noise is None else 1,
+                    STRIDE if setup.noise is None else 1,
                 ),
                 at,
             )
@@ -97,20 +105,63 @@ def run(
         return after._replace(y=after.y + size * jax.random.normal(key, shape))
 
     def alive(at: Position) -> Array:
-        return ~escaped(model, at.y / (1 + jnp.abs(setup.initial).max())) & (
+        return ~escaped(at.y / (1 + jnp.abs(setup.initial).max()), model.x0) & (
             model.discrete | (at.t + at.dt > at.t)
         )
 
-    def record(at: Position, stop: Any) -> tuple[Position, tuple[Array | None, Array]]:
+    def record(at: Position, stop: Any) -> tuple[Position, tuple[Any, ...]]:
         at = lax.while_loop(
-            lambda at: (at.t < stop) & (at.steps < setup.max_steps) & alive(at),
+            lambda at: (at.t < stop) & (at.steps < pause) & alive(at),
             lambda at: stride(at, stop),
             at,
         )
         x = jnp.where((at.t >= stop) & alive(at), at.y, jnp.nan)
-        return at, (x if keep_state else None, sync_error(x))
+        final = (at.t >= stop) | ~alive(at) | (at.steps >= setup.max_steps)
+        return at, (x if keep_state else x[:0], sync_error(x), final)
 
-    start = Position.start(setup.initial + kick * jax.random.normal(kick_key, shape))
-    at, (states, errors) = lax.scan(record, start, times)
-    code = jnp.where(at.t >= times[-1], int(Code.CONVERGED), int(Code.STEP_LIMIT))
-    return states, errors, jnp.where(alive(at), code, int(Code.DIVERGED)).astype(jnp.int8)
+    at, records = lax.scan(record, at, times)
+    return at, alive(at), records
+
+
+@compiled
+def _resume_all(setup: Setup, runs: tuple[Any, ...], steps: Array, keep_state: bool) -> Any:
+    def one(run: tuple[Any, ...]) -> Any:
+        return _resume(setup, *run, steps, keep_state)  # type: ignore[call-arg]
+
+    if len(runs[1]) > 1:
+        return jax.vmap(one)(runs)
+    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], runs)))
+
+
+@compiled
+def _kicked(initial: Array, kicks: Array, seeds: Array, n: int) -> Position:
+    def one(kick: Array, seed: Array) -> Position:
+        key = jax.random.split(jax.random.key(seed))[0]
+        return Position.start(initial + kick * jax.random.normal(key, (n, initial.shape[1])))
+
+    return jax.vmap(one)(kicks, seeds)
+
+
+def ensemble(
+    setup: Setup, times: np.ndarray, kicks: Array, seeds: Array, keep_state: bool, stds: Any = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One run for each kick and seed, and for each of `stds` of a noisy network, in brief calls.
+
+    Returns the states (of no nodes, unless kept), the synchronization errors, and a `Code`.
+    """
+    shape = len(seeds), len(times), setup.net.n * keep_state, setup.model.dimension
+    states, errors, done = np.empty(shape), np.empty(shape[:2]), np.zeros(len(seeds), int)
+    ahead = np.arange(np.clip(2**21 // (states[:, 0].size + shape[0]), 1, min(len(times), 1024)))
+    at, steps = _kicked(setup.initial, kicks, seeds, setup.net.n), STRIDE
+    while done.min() < len(times):
+        places, begin = np.minimum(done[:, None] + ahead, len(times) - 1), time.monotonic()
+        runs = at, times[places], seeds, stds
+        at, alive, (state, error, final) = jax.device_get(
+            _resume_all(setup, runs, np.asarray(steps), keep_state)
+        )
+        kept = np.nonzero(final)[0], places[final]
+        states[kept], errors[kept], done = state[final], error[final], done + final.sum(1)
+        steps = min(2**30, 4 * steps) if time.monotonic() - begin < _SECONDS else steps
+        report(float(np.where(alive, at.t, times[-1]).min() / max(times[-1], 1e-300)))
+    code = np.where(at.t >= times[-1], Code.CONVERGED, Code.STEP_LIMIT)
+    return states, errors, np.where(alive, code, Code.DIVERGED).astype(np.int8)

@@ -2,30 +2,20 @@
 
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
-from .._checks import is_traced, number, numbers, one_of, seed_of, warn_if_float32, whole
-from .._types import Array
+from .._checks import check_known, number, numbers, one_of, seed_of, warn_if_float32, whole
+from ..analysis.provenance import attributes, failures, solver_record, status_attributes
 from ..models.model import Model, check_model
 from ..networks.neighbours import tabulated
 from ..networks.network import DENSE_ENTRIES, Network, check_network, check_whole_steps
 from ..numerics.march import check_solver
 from ..numerics.matrices import epsilon
-from ..stability.provenance import attributes, failures, solver_record, status_attributes
-from .dynamics import Setup, run
+from ..numerics.threads import attended
+from .dynamics import Setup, ensemble
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-@eqx.filter_jit
-def _ensemble(setup: Setup, times: Array, kicks: Array, seeds: Array, keep_state: bool) -> Any:
-    """`run` for each pair of a kick and a seed."""
-    if len(seeds) == 1:
-        return jax.tree.map(lambda x: x[None], run(setup, times, kicks[0], seeds[0], keep_state))
-    return jax.vmap(lambda kick, seed: run(setup, times, kick, seed, keep_state))(kicks, seeds)
 
 
 def _times(times: Any, t_end: float, discrete: bool) -> np.ndarray:
@@ -100,8 +90,7 @@ def simulate(
     check_model(model)
     check_network(net)
     check_solver(solver)
-    if is_traced((model, net, sigma, t_end, seed, initial)):
-        raise TypeError("simulate returns a Dataset, so call it outside jit, vmap and grad.")
+    check_known("simulate", model, net, sigma, t_end, seed, initial)
     if model.discrete:
         check_whole_steps(net)
         whole("t_end, for a map,", t_end, at_least=1)
@@ -127,8 +116,8 @@ def simulate(
         solver,
         np.asarray(float(whole("max_steps", max_steps, at_least=1))),
     )
-    results = _ensemble(setup, times, np.full(len(seeds), kick), seeds, "state" in save)
-    states, errors, codes = jax.device_get(results)
+    job = setup, times, np.full(len(seeds), kick), seeds, "state" in save
+    states, errors, codes = attended("Simulating", lambda job: ensemble(*job), job)
     recorded = {
         "state": (("seed", "time", "node", "component"), states),
         "sync_error": (("seed", "time"), errors),

@@ -9,9 +9,9 @@ import pytest
 import references as ref
 
 import jaxsync as js
+from jaxsync.analysis.problem import pose
 from jaxsync.batch.kernel import CAPACITY, WIDTH, cells_kernel, template_for
-from jaxsync.stability.estimate import Options
-from jaxsync.stability.exponents import pose
+from jaxsync.solvers.estimate import Options
 
 M, N = js.models, js.networks
 

@@ -29,13 +29,13 @@ decode = eqx.filter_jit(lambda family, point: (family.waveform(point), family.ti
 
 def network(space, family, point):
     waveform, period = decode(family, point)
-    return space._network(family, merged(waveform), float(period))
+    return space.network(family, merged(waveform), float(period))
 
 
 @pytest.mark.parametrize("space", SPACES, ids=lambda space: type(space).__name__)
 def test_every_point_keeps_the_limits(space):
-    family, rng = space._family(space._timing(False, False, 0.1)), np.random.default_rng(0)
-    count, directions = family.timing.segments, len(space._static(family))
+    family, rng = space.family(space._timing(False, False, 0.1)), np.random.default_rng(0)
+    count, directions = family.timing.segments, len(space.static(family))
     point = Point(
         6 * rng.normal(size=(count, directions)), 3 * rng.normal(size=count), np.array(9.0)
     )
@@ -65,7 +65,7 @@ def test_every_point_keeps_the_limits(space):
 @pytest.mark.parametrize("space", [D.TwoGroup(N), D.Spectral(N), D.Edges(N)])
 def test_a_warm_start_in_the_space_is_reproduced_exactly(space):
     net = js.networks.two_group(N, 0.1, waveform=js.networks.samples([1, -0.5, 0.2], [1, 2.3, 0.7]))
-    family, times = space._family(space._timing(False, False, 0.1)), np.linspace(0.01, 6.2, 50)
+    family, times = space.family(space._timing(False, False, 0.1)), np.linspace(0.01, 6.2, 50)
     found = network(space, family, point_near(space, family, net))
     np.testing.assert_allclose(found.adjacency(times), net.adjacency(times), atol=1e-12)
 

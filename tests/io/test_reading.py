@@ -32,7 +32,7 @@ def lines(pattern, rows=ROWS):
 
 def schedule(net):
     """Each snapshot's duration and its weights by (source, target)."""
-    names, durations = net.labels or range(net.n), np.asarray(net._waveform().shares())
+    names, durations = net.labels or range(net.n), np.asarray(net.clock().shares)
     snapshots = [(duration, {}) for duration in durations.tolist()]
     for k, target, source, weight in zip(*net.edges(), strict=True):
         snapshots[k][1][names[source], names[target]] = weight

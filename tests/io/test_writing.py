@@ -13,7 +13,7 @@ import scipy.io
 import jaxsync as js
 from jaxsync.io import exports, writing
 from jaxsync.networks.build import from_edges
-from jaxsync.networks.weighted import EdgeList
+from jaxsync.networks.edges import EdgeList
 
 STORED = Path(__file__).parents[1] / "stored"
 SUFFIXES = [".csv", ".npz", ".mat"]
@@ -30,7 +30,7 @@ def example(labels=("Zoë", "007", 7, "=A1")):
 
 def assert_same(found, net):
     assert (found.n, repr(found.labels)) == (net.n, repr(net.labels))
-    np.testing.assert_array_equal(found._waveform().shares(), net._waveform().shares())
+    np.testing.assert_array_equal(found.clock().shares, net.clock().shares)
     np.testing.assert_array_equal(found.edges(), net.edges())
 
 

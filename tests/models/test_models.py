@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxsync as js
-from jaxsync.models.survey import Kind, survey
 
 M = js.models
 
@@ -34,20 +33,6 @@ def test_catalogue_equations(name):
     model, (state, rate) = getattr(M, name)(), RATES[name]
     np.testing.assert_allclose(model.f(1, jnp.array(state, float), model.args), rate, rtol=1e-12)
     assert repr(model).startswith(f"{name}(")
-
-
-def test_a_limit_cycle_is_found_with_its_period():
-    orbit = survey(M.VanDerPol(), None)
-    assert orbit.kind is Kind.CYCLE
-    assert orbit.periods[1] == pytest.approx(6.6632868593, abs=1e-9)
-
-
-def test_orbits_are_told_apart():
-    assert survey(M.Rossler(), None).kind is Kind.OTHER
-    assert survey(M.Rossler(a=0.6), None).kind is Kind.DIVERGENT
-    assert survey(M.Rossler(a=-0.2), None).kind is Kind.EQUILIBRIUM
-    once, twice = (survey(M.Rossler(c=c), None).periods[1] for c in (2.5, 3.5))
-    assert twice / once == pytest.approx(2, abs=0.05)
 
 
 def test_args_that_jax_cannot_see_into_are_refused():

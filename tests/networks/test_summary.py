@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def test_functions_of_time():
 
 
 def test_notes_and_noise_reach_the_table_and_json():
-    net = js.networks.static(PAIR)._with(notes=(("self-loops", "2, dropped"),))
+    net = dataclasses.replace(js.networks.static(PAIR), notes=(("self-loops", "2, dropped"),))
     summary = js.networks.noisy(net, 0.1).summary()
     record = json.loads(json.dumps(summary.as_dict(), allow_nan=False))
     assert (record["period"], record["connected"]) == (None, False)

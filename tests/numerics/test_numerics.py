@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from jaxsync.numerics.magnus import Magnus, MatrixTerm, PencilTerm
 from jaxsync.numerics.matrices import Scaled, exponential, log_radius, power
 from jaxsync.numerics.planar import Planar, Traceless
-from jaxsync.numerics.statistics import BINS, running_mean, standard_error
+from jaxsync.numerics.statistics import BINS, Window, binned, coarsened
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(2, 3, 3))
@@ -79,14 +79,26 @@ def test_the_radius_has_a_gradient_beside_a_jordan_block():
     np.testing.assert_allclose(slope, np.diag([0.5, 0, 0]), atol=1e-12)
 
 
-def test_standard_errors_are_calibrated_on_random_walks():
-    walks = RNG.normal(size=(BINS + 1, 20, 2000)).reshape(-1, 2000).cumsum(0)
-    rates = np.diff(walks.reshape(BINS + 1, 20, -1).mean(1), axis=0)
-    scores = np.abs(running_mean(rates)[-1] / standard_error(rates))
+@pytest.mark.parametrize(("first", "last"), [(16, 80), (6, 128)])
+def test_standard_errors_are_calibrated_on_random_walks(first, last):
+    places = (np.arange(10 * last) + 0.5) / 10
+    growth = np.asarray(binned(places, RNG.normal(size=(len(places), 2000)))).T
+    running, error = Window.between(first, last).read(
+        growth, np.asarray(binned(places, 0 * places + 1))
+    )
+    scores = np.abs(running[:, -1] / error)
     assert (scores < 1).mean() == pytest.approx(0.67, abs=0.04)
     assert (scores < 2).mean() == pytest.approx(0.94, abs=0.025)
 
 
 def test_a_slow_transient_counts_as_error():
-    rates = 1 / np.linspace(1, 3, BINS)[:, None]
-    assert standard_error(rates)[0] > running_mean(rates)[-1, 0]
+    rates = 1 / np.linspace(1, 3, BINS + 1)
+    running, error = Window.between(6, BINS).read(rates, np.ones(BINS + 1))
+    assert error > running[-1] > 0.4
+
+
+def test_coarsened_bins_are_those_of_twice_the_spacing():
+    places, amounts = RNG.uniform(0, BINS, 500), RNG.normal(size=500)
+    np.testing.assert_allclose(
+        coarsened(binned(places, amounts)), binned(places / 2, amounts), atol=1e-13
+    )

@@ -1,40 +1,55 @@
 """Finds out whether the synchronous orbit rests, repeats, wanders or diverges."""
 
-import enum
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 
-from ..numerics.matrices import epsilon
-from .model import Model
-from .orbit import around, cycle_tolerances, escaped, jacobians_along, probe_once, survey_rtol
+from .._progress import report
+from .._types import Array
+from ..models.model import Model
+from ..numerics.functions import compiled, depends
+from ..numerics.march import Control, paired, propagate
+from ..numerics.matrices import Scaled, epsilon
+from .kinds import Constant, Cycle, State, Wandering
+from .orbit import Orbit
+
+_STAGE_STEPS = 4096
+_CYCLE_STEPS = 4_000_000
 
 
-class Kind(enum.Enum):
-    EQUILIBRIUM = "equilibrium"
-    CYCLE = "limit cycle"
-    OTHER = "chaotic, forced or quasi-periodic orbit"
-    DIVERGENT = "divergent orbit"
+class DivergenceError(ValueError):
+    def __init__(self, model: Model) -> None:
+        super().__init__(
+            f"The orbit of {model!r} diverges, so there is no synchronous state to analyse. "
+            "Choose x0 in the basin of an attractor, or change the parameters."
+        )
 
 
-class Orbit(NamedTuple):
-    """A cycle is solved twice, to `cycle_tolerances`: row 0 coarsely, and row 1 finely."""
-
-    kind: Kind
-    points: Any = None
-    periods: Any = None
+_linearised = compiled(lambda m, x: (m.dynamics(0.0, x), *m.jacobians(0.0, x)))
 
 
-_rate_and_jacobian = eqx.filter_jit(lambda m, x: (m._rate(0.0, x), m._jacobians(0.0, x)[0]))
+@compiled
+def _around(
+    model: Model, x: Array, period: Array, solver: Any, rtol: Array
+) -> tuple[Array, Scaled]:
+    """The state after `period`, and its derivative by `x`."""
+
+    def rates(t: Array, x: Array) -> tuple[Array, Array]:
+        return model.dynamics(t, x), model.jacobians(t, x)[0]
+
+    control, start = Control(solver, rtol, paired), (x, np.eye(x.size))
+    return propagate(lambda _: (rates, np.inf), start, period, control, _CYCLE_STEPS)
 
 
-_around = eqx.filter_jit(around)
+def _resting_at(model: Model, x: np.ndarray) -> Constant:
+    _, jacobian, coupling = jax.device_get(_linearised(model, x))
+    return Constant(jacobian, coupling, model.discrete)
 
 
 def _residual(model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The function whose zeros are equilibria, and its Jacobian."""
-    rate, jacobian = map(np.asarray, _rate_and_jacobian(model, x))
+    rate, jacobian, _ = jax.device_get(_linearised(model, x))
     return (rate - x, jacobian - np.eye(x.size)) if model.discrete else (rate, jacobian)
 
 
@@ -83,14 +98,13 @@ def _return_times(model: Model, times: np.ndarray, states: np.ndarray) -> np.nda
     return (times[-1] - crossings[np.abs(gaps).max(1, initial=0) < 0.01])[::-1]
 
 
-def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: Any) -> Orbit | None:
+def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: Any) -> Cycle | None:
     """Newton's method for a stable cycle through the neighbourhood of `x`."""
     guess, d, solutions = x, x.size, []
-    for rtol in cycle_tolerances(solver):
+    fine = max(1e-13 if solver is None else 1e-10, 8 * epsilon())
+    for rtol in (50 * fine, fine):
         for _ in range(8):
-            end, product = _around(
-                model, x, np.asarray(period), np.zeros((1, 1)), solver, np.asarray(rtol)
-            )
+            end, product = _around(model, x, np.asarray(period), solver, np.asarray(rtol))
             if not float(product.log) < 50:
                 return None
             monodromy = np.asarray(product.matrix, float) * np.exp(float(product.log))
@@ -110,7 +124,7 @@ def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: An
         if miss > 1e5 * rtol:
             return None
         solutions.append((x, period))
-    return Orbit(Kind.CYCLE, *map(np.array, zip(*solutions, strict=True)))
+    return Cycle(model, *map(np.array, zip(*solutions, strict=True)))
 
 
 def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:
@@ -121,31 +135,33 @@ def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:
     return bool((np.diff(sizes) > 0).all() and spans[-1] < 0.99 * spans[0])
 
 
-def survey(model: Model, solver: Any) -> Orbit:
-    """Find what the orbit from `x0` settles on. The model's values must be known, not traced."""
-    t, x = np.zeros(()), np.asarray(model._start())
-    autonomous = model._is_autonomous()
+def survey(model: Model, solver: Any) -> State:
+    """What the orbit from `x0` settles on. The model's values must be known, not traced."""
+    x = np.asarray(model.initial_state())
+    autonomous = not depends(lambda t: model.dynamics(t, x), 0.0)
     if autonomous and _is_at_rest(model, x):
-        return Orbit(Kind.EQUILIBRIUM, x)
-    rtol, size = survey_rtol(), float(np.abs(x).max())
+        return _resting_at(model, x)
+    orbit = Orbit.plain(model, x, solver)
+    at, size = orbit.start(), float(np.abs(x).max())
     history, fleeing = (np.zeros(0), np.zeros((0, x.size))), 0
     for stage in range(24):
-        times, states, growth = map(np.asarray, probe_once(model, t, x, solver, rtol))
-        t, x = np.asarray(times[-1]), states[-1]
-        if escaped(model, x) or times[-1] == times[-100]:
-            return Orbit(Kind.DIVERGENT)
-        size = max(size, float(np.abs(states).max()))
+        report()
+        piece, at = jax.device_get(orbit.record(at, np.inf, _STAGE_STEPS))
+        if not piece.alive:
+            raise DivergenceError(model)
+        times, states = (part[1 : _STAGE_STEPS + 1] for part in piece[:2])
+        x, size = states[-1], max(size, float(np.abs(states).max()))
         fleeing = fleeing + 1 if _is_fleeing(times, states) else 0
         if fleeing >= 8 and np.abs(x).max() > 1e3 * (1 + np.abs(model.x0).max()):
-            return Orbit(Kind.DIVERGENT)
+            raise DivergenceError(model)
         if autonomous and (sink := _nearby_sink(model, x, size)) is not None:
-            return Orbit(Kind.EQUILIBRIUM, sink)
+            return _resting_at(model, sink)
         if stage == 0:
             continue
         history = np.append(history[0], times), np.vstack([history[1], states])
         if fleeing:
             continue
-        if not autonomous or model.discrete or growth.sum() > 12 + np.ptp(growth.cumsum()) / 2:
+        if not autonomous or model.discrete or piece.is_chaotic():
             break
         if stage in (1, 2, 5, 11, 23):
             extent = float(np.ptp(history[1], axis=0).max())
@@ -153,14 +169,14 @@ def survey(model: Model, solver: Any) -> Orbit:
             for period in _return_times(model, *recent)[:4]:
                 if (cycle := _shoot(model, recent[1][-1], period, extent, solver)) is not None:
                     return cycle
-    return Orbit(Kind.OTHER)
+    return Wandering(model)
 
 
-def coupling_ratio(model: Model) -> Any:
+def coupling_ratio(state: State) -> Any:
     """For a 1-D map whose h′ is c·f′ all along its orbit, c; otherwise None."""
-    if not model.discrete or model.dimension > 1:
+    if state.regular or not state.node.discrete or state.node.dimension > 1:
         return None
-    of_f, of_h = map(np.ravel, jacobians_along(model))
+    of_f, of_h = map(np.ravel, state.samples())
     ratio = of_h @ of_f / max(of_f @ of_f, 1e-30)
     matches = np.abs(of_h - ratio * of_f).max() <= 64 * epsilon() * np.abs(of_h).max()
     return np.asarray(ratio) if matches else None

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models.model import Model
-from ..models.orbit import jacobians_along
-from .estimate import Options
+from ..solvers.estimate import Options
+from ..states.kinds import Constant
 from .exponents import lyapunov_spectrum
-from .linearisation import as_model, linearise
-from .steady import Constant
+from .problem import state_of
 
 
 class Bound(NamedTuple):
@@ -23,20 +22,20 @@ def lower_bound(model: Model, sigma: float, lowest: float, highest: float) -> Bo
 
     The largest exponent is at least the mean of them all, which the determinant fixes.
     """
-    node = linearise(model, Options())
+    node = state_of(model, Options())
     if not model.discrete:
         if isinstance(node, Constant):
-            own, error, pull = np.trace(node.jacobian), 0.0, np.trace(node.coupling)
+            own, error, pull = np.trace(node.jacobian), 0.0, np.trace(node.h)
         else:
             spectrum = lyapunov_spectrum(model)
             own, error = np.sum(spectrum.value), float(np.sum(spectrum.error))
-            pull = np.trace(jacobians_along(as_model(node))[1], axis1=1, axis2=2).max()
+            pull = np.trace(node.samples()[1], axis1=1, axis2=2).max()
         d = model.dimension
         return Bound(float(own - sigma * pull) / d, error / d, "Liouville's trace bound")
     if not isinstance(node, Constant) or node.dimension > 1:
         return Bound(-np.inf, 0.0, "none is known for this map")
     # ln|J − σλH| is concave on each side of its pole, so its convex envelope is the chord.
-    factors = node.jacobian[0, 0] - sigma * np.array([lowest, highest]) * node.coupling[0, 0]
+    factors = node.jacobian[0, 0] - sigma * np.array([lowest, highest]) * node.h[0, 0]
     if factors[0] * factors[1] <= 0:
         return Bound(-np.inf, 0.0, "none: an eigenvalue can reach the pole of the MSF")
     chord = float(np.interp(1.0, [lowest, highest], np.log(np.abs(factors))))

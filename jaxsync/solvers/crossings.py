@@ -20,32 +20,21 @@ class Crossing(NamedTuple):
 class Samples:
     """The values of a curve that have been computed so far, in order."""
 
-    def __init__(self, curve: Curve, margin: float, sketch: Curve | None = None) -> None:
-        """A value has a sign only if it is `margin` errors away from zero. `sketch` is a cheaper,
-        rougher version of the curve, which serves a scan wherever it settles the sign."""
-        self.curve, self.margin, self.sketch = curve, margin, sketch
+    def __init__(self, curve: Curve, statistical: bool, points: int = 2) -> None:
+        """The errors are bounds, or `statistical`. So many `points` cost about as much as one."""
+        self.curve, self.statistical, self.points = curve, statistical, points
         self.x, self.value, self.error = np.zeros((3, 0))
 
-    def scan(self, points: np.ndarray) -> None:
-        if self.sketch is not None:
-            self.add(points, self.sketch)
-            points = self.x[(self.signs() == 0) & np.isin(self.x, points)]
-        if len(points):
-            self.add(points)
-
-    def add(self, points: np.ndarray, curve: Curve | None = None) -> None:
-        """Newer values replace older ones."""
-        rows = np.hstack(
-            [[points, *(curve or self.curve)(points)], [self.x, self.value, self.error]]
-        )
+    def add(self, points: np.ndarray) -> None:
+        rows = np.hstack([[points, *self.curve(points)], [self.x, self.value, self.error]])
         self.x, self.value, self.error = rows[:, np.unique(rows[0], return_index=True)[1]]
 
     def signs(self) -> np.ndarray:
         """−1 or +1, and 0 where the sign is undecided or the computation failed."""
-        decided = np.abs(self.value) > self.margin * self.error
+        decided = np.abs(self.value) > (3 if self.statistical else 1) * self.error
         return np.where(decided, np.sign(self.value), 0)
 
-    def look_into_dips(self, rounds: int, points: int, before: float = np.inf) -> None:
+    def look_into_dips(self, rounds: int, before: float = np.inf) -> None:
         """Zoom in on each turning point that might pass through zero between the samples."""
         for _ in range(rounds):
             size, signs = np.abs(self.value), self.signs()
@@ -59,7 +48,8 @@ class Samples:
             found = np.flatnonzero(dips)[:4]
             if not len(found):
                 return
-            self.scan(np.concatenate([self._between(i, i + 2, points) for i in found]))
+            count = max(min(self.points, 32), 4)
+            self.add(np.concatenate([self._between(i, i + 2, count) for i in found]))
 
     def _between(self, i: int, j: int, points: int) -> np.ndarray:
         return np.linspace(self.x[i], self.x[j], points + 2)[1:-1]
@@ -70,30 +60,44 @@ class Samples:
         decided = np.flatnonzero(signs).tolist()
         return ((i, j) for i, j in itertools.pairwise(decided) if signs[i] != signs[j])
 
-    def crossing(self, i: int, j: int, points: int) -> Crossing:
+    def crossing(self, i: int, j: int) -> Crossing:
         """Narrow a bracket until the curve's own error is all that is left."""
-        local = Samples(self.curve, self.margin)
+        local = Samples(self.curve, self.statistical)
         local.x, local.value, local.error = (a[i : j + 1] for a in (self.x, self.value, self.error))
         for attempt in range(60):
             i, j = next(local.brackets(), (0, len(local.x) - 1))
             (low, high), (a, b) = local.x[[i, j]], local.value[[i, j]]
-            width, noise = high - low, local.error[[i, j]].max()
-            straight = np.isfinite(a - b)
+            # Away from zero a value may be known only roughly, so the best error counts.
+            width, noise, straight = (
+                high - low,
+                np.nanmin(local.error[i : j + 1]),
+                np.isfinite(a - b),
+            )
             guess = low + width * (a / (a - b) if straight else 0.5)
             blur = width * noise / abs(a - b) if straight else 0.0
-            settled = attempt > 0 and (width <= 16 * self.margin * blur or j > i + 2)
-            if settled or width <= 1e-11 * high:
+            close = width <= 48 * blur and j > i + 1 if self.statistical else width <= 16 * blur
+            if (attempt > 0 and (close or j > i + 2)) or width <= 1e-11 * high:
                 break
-            if points > 2:
-                local.add(np.linspace(low, high, points))
+            if self.points > 2:
+                local.add(local._between(i, j, self.points))
                 continue
             # Each value is costly, so bracket the straight-line guess, and halve now and then.
-            reach = max(width * 0.1 ** (1 + attempt), 3 * self.margin * blur, 4e-12 * high)
+            reach = max(width * 0.1 ** (1 + attempt), 3 * blur, 4e-12 * high)
             pair = np.clip([guess - reach, guess + reach], low + width / 1e6, high - width / 1e6)
             local.add(np.append(pair, (low + high) / 2) if attempt % 2 else pair)
-        # Noise moves the line as a whole. A deterministic error gives no more than the bracket.
-        inside = local.value[i + 1 : j]
-        line = a + (b - a) * (local.x[i + 1 : j] - low) / width
-        bent = np.nanmax(np.abs(inside - line), initial=0) * width / abs(a - b) if straight else 0
-        error = max(blur, bent) if self.margin > 1 else max(guess - low, high - guess)
-        return Crossing(float(guess), float(error), bool(a > 0))
+        if not (self.statistical and straight):
+            return Crossing(float(guess), float(max(guess - low, high - guess)), bool(a > 0))
+        return local._fitted(i, j)
+
+    def _fitted(self, i: int, j: int) -> Crossing:
+        """The zero of a line through a bracket. Its samples share the noise of one orbit, which
+        moves the line as a whole, so having more of them does not lower the error."""
+        x, value, error = (a[i : j + 1] for a in (self.x, self.value, self.error))
+        x, value, error = (a[np.isfinite(value + error)] for a in (x, value, error + 1e-300))
+        slope, start = np.polyfit(x - x[0], value, 1, w=error.min() / error)
+        bent = np.average(
+            (value - start - slope * (x - x[0])) ** 2, weights=(error.min() / error) ** 2
+        )
+        zero = np.clip(x[0] - start / slope, x[0], x[-1])
+        noise = np.hypot(np.interp(zero, x, error), np.sqrt(bent))
+        return Crossing(float(zero), float(noise / abs(slope)), bool(value[0] > 0))

@@ -4,13 +4,14 @@ import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from .._checks import is_traced, number, seed_of, whole
+from .._checks import arrays_for, is_traced, number, one_of, seed_of, whole
 from .._display import Rows, Tabular, with_error
 from .._types import Array
 from ..numerics.march import check_solver
+
+SURE = 4  # errors from zero, at which a sign counts as certain
 
 
 class Code(enum.IntEnum):
@@ -36,32 +37,43 @@ REASONS = {
 }
 
 
-class Options(eqx.Module):
+class Options(NamedTuple):
     """The keywords that every analysis takes; `exponent` describes them."""
 
-    tol: Any
-    solver: Any
-    seed: Any
-    duration: Any
-    max_steps: Any
+    tol: Any = None
+    solver: Any = None
+    seed: Any = np.zeros((), np.uint32)
+    duration: Any = None
+    max_steps: Any = None
+    until_sign: bool = False
 
-    def __init__(
-        self,
+    @staticmethod
+    def checked(
         tol: Any = None,
         solver: Any = None,
         seed: Any = 0,
         duration: Any = None,
         max_steps: Any = None,
-    ) -> None:
+        until: str = "tol",
+    ) -> "Options":
         check_solver(solver)
-        self.solver, self.seed = solver, seed_of(seed)
-        self.tol = None if tol is None else number("tol", tol, above=0)
-        self.duration = None if duration is None else number("duration", duration, above=0)
-        limit = None if max_steps is None else whole("max_steps", max_steps, at_least=1)
-        self.max_steps = None if limit is None else np.asarray(float(limit))
+        return Options(
+            None if tol is None else number("tol", tol, above=0),
+            solver,
+            seed_of(seed),
+            None if duration is None else number("duration", duration, above=0),
+            None
+            if max_steps is None
+            else np.asarray(float(whole("max_steps", max_steps, at_least=1))),
+            one_of("until", until, ("tol", "sign")) == "sign",
+        )
 
     def tolerance(self, default: Any = 1e-8) -> Any:
         return default if self.tol is None else self.tol
+
+    def is_met(self, value: Array, error: Array, default: Any = 1e-8) -> Any:
+        met = error <= self.tolerance(default)
+        return met | (abs(value) > SURE * error) if self.until_sign else met
 
     def limit(self, default: Any) -> Any:
         return default if self.max_steps is None else self.max_steps
@@ -139,21 +151,22 @@ class Estimate(Tabular, eqx.Module):
         return f"{self.name}, shape {np.shape(self.value)}, {met}: {self.method}", rows
 
 
-def graded(value: Array, error: Array, tol: Any, failure: Any = 0) -> Estimate:
-    """The estimate for a value and its error. A non-zero `failure` is a `Code`."""
-    code = jnp.where(error <= tol, int(Code.CONVERGED), int(Code.TOLERANCE_NOT_MET))
-    code = jnp.where(jnp.isnan(value) | (value == jnp.inf), int(Code.NOT_FINITE), code)
-    code = jnp.where(failure > 0, failure, code).astype(jnp.int8)
+def graded(value: Array, error: Array, met: Any, failure: Any = 0) -> Estimate:
+    """The estimate for a value that has `met` its tolerance or not. A `failure` is a `Code`."""
+    xp = arrays_for(value, error, met, failure)
+    code = xp.where(met, int(Code.CONVERGED), int(Code.TOLERANCE_NOT_MET))
+    code = xp.where(xp.isnan(value) | (value == np.inf), int(Code.NOT_FINITE), code)
+    code = xp.where(failure > 0, failure, code).astype(np.int8)
     failed = code > int(Code.TOLERANCE_NOT_MET)
-    error = jnp.where(failed, jnp.nan, jnp.where(jnp.isnan(error), jnp.inf, error))
+    error = xp.where(failed, np.nan, xp.where(xp.isnan(error), np.inf, error))
     # A product, so that a failed value has a failed gradient too.
-    return Estimate(value * jnp.where(failed, jnp.nan, 1.0), error, code)
+    return Estimate(value * xp.where(failed, np.nan, 1.0).astype(value.dtype), error, code)
 
 
 def worst(value: Array, error: Array) -> tuple[Array, Array]:
     """The largest along the last axis, with an error that allows for any other overtaking it."""
     if value.shape[-1] == 1:
         return value[..., 0], error[..., 0]
-    top = value.max(-1)
-    behind = jnp.where(value == top[..., None], 0.0, top[..., None] - value)
-    return top, jnp.where(behind == jnp.inf, 0.0, error - behind).max(-1)
+    xp, top = arrays_for(value, error), value.max(-1)
+    behind = xp.where(value == top[..., None], 0.0, top[..., None] - value)
+    return top, xp.where(behind == np.inf, 0.0, error - behind).max(-1)

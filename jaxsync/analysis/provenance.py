@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import __version__
+from .._version import __version__
 from ..models.model import Flow, Map, Model
 from ..networks.network import Network
 from ..networks.records import to_record
 from ..numerics.functions import fingerprint, original
-from .estimate import REASONS, Code
+from ..solvers.estimate import REASONS, Code
 
 
 def _plain(value: Any) -> Any:
@@ -41,8 +41,11 @@ def model_record(model: Model) -> dict[str, Any]:
     own = type(model) in (Flow, Map) or not type(model).__module__.startswith("jaxsync.")
     simple = len(jax.tree.leaves(model.args)) == len(record["parameters"])
     if own or not simple or (callable(model.h) and not module.startswith("jaxsync.")):
-        both = lambda t, x: (model._rate(t, x), model._output(x))  # noqa: E731
-        record |= {"f": _name(model.f), "fingerprint": fingerprint(both, 0.0, model._start())}
+        both = lambda t, x: (model.dynamics(t, x), model.signal(x))  # noqa: E731
+        record |= {
+            "f": _name(model.f),
+            "fingerprint": fingerprint(both, 0.0, model.initial_state()),
+        }
     return record
 
 

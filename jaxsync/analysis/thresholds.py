@@ -7,51 +7,43 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import is_traced, number, warn_if_float32
+from .._checks import check_known, number, warn_if_float32
 from .._display import Rows, Tabular, with_error
+from .._progress import progress_bar
 from ..models.model import Model, check_model
-from ..models.orbit import jacobians_along
 from ..networks.network import Network
 from ..networks.timing import Modes
-from .crossings import Crossing, Curve, Samples
-from .estimate import Code, Estimate, Options
-from .exponents import pose
-from .linearisation import Cycle, Node, as_model, is_statistical, linearise
-from .methods import Problem, solve_many
-from .slow_limit import msf_curve
-from .steady import Constant
+from ..numerics.threads import in_threads
+from ..solvers.crossings import Crossing, Samples
+from ..solvers.estimate import Code, Estimate, Options
+from ..states.kinds import Constant, State
+from .problem import UNIT_MODE, Problem, pose, state_of
+from .slow_limit import curve_of
 
 
-def natural_scales(node: Node) -> tuple[float, float]:
-    """The typical sizes of Df and Dh. Their ratio is the α at which coupling rivals the node."""
-    if isinstance(node, Constant):
-        pair: Any = np.asarray(node.jacobian)[None], np.asarray(node.coupling)[None]
-    else:
-        pair = jacobians_along(as_model(node))
-    own, coupling = (np.median(np.linalg.norm(stack, 2, axis=(1, 2))) for stack in pair)
-    coupling = coupling or np.abs(pair[1]).max()
-    return float(own or 1.0), float(coupling or 1.0)
-
-
-def alpha_grid(node: Node, discrete: bool, largest: Any) -> np.ndarray:
-    scale, exact = np.divide(*natural_scales(node)), isinstance(node, Constant)
+def alpha_grid(node: State, largest: Any) -> np.ndarray:
+    scale, exact, discrete = (
+        np.divide(*node.scales()),
+        isinstance(node, Constant),
+        node.node.discrete,
+    )
     top = scale * (4 if discrete else 1000 if exact else 10) if largest is None else float(largest)
     count = 2048 if exact else 64
     if not discrete:
         return np.geomspace(1e-4 * min(scale, top), top, count)
     fine = np.geomspace(1e-4, 1, count // 8, endpoint=False) * top / count
     grid = np.append(fine, np.linspace(0, top, count + 1)[1:])
-    if isinstance(node, Constant) and node.dimension == 1 and node.coupling[0, 0]:
-        pole = float(node.jacobian[0, 0] / node.coupling[0, 0])
+    if isinstance(node, Constant) and node.dimension == 1 and node.h[0, 0]:
+        pole = float(node.jacobian[0, 0] / node.h[0, 0])
         grid = np.union1d(grid, [pole * (1 + 1e-9)] if 0 < pole < top else [])
     return grid
 
 
-def _check_known(*inputs: Any) -> None:
-    if is_traced(inputs):
-        raise TypeError(
-            "This search adapts to known values, so call it outside jit, vmap and grad."
-        )
+def _samples(problem: Problem) -> Samples:
+    """An average that is far from zero needs no more than its sign."""
+    signs = problem._replace(options=problem.options._replace(until_sign=problem.is_averaged))
+    statistical = problem.state.statistical or problem.is_averaged
+    return Samples(curve_of(signs), statistical, max(min(problem.batch, 64), 2 + 2 * statistical))
 
 
 def _estimate(
@@ -110,29 +102,29 @@ class MsfSummary(Tabular):
         return f"Master stability function for alpha up to {self.alpha_max:.4g}", rows
 
 
-def _curvature(node: Node, options: Options, zero: Crossing, room: float) -> tuple[float, float]:
+def _curvature(problem: Problem, zero: Crossing, room: float) -> tuple[float, float]:
     """Λ″ from polynomial fits about the zero, and their spread over widths and orbits."""
-
-    offsets = np.linspace(-1, 1, 16)
+    offsets, options = np.linspace(-1, 1, 16), problem.options
 
     def fits(options: Options, reaches: np.ndarray, degree: int) -> np.ndarray:
-        values = msf_curve(node, options)(zero.position + np.outer(reaches, offsets))[0]
+        curve = curve_of(problem._replace(options=options))
+        values = curve(zero.position + np.outer(reaches, offsets))[0]
         terms = np.polynomial.polynomial.polyfit(offsets, values.T, degree)
         return np.array([2 * terms[2] / reaches**2, 6 * terms[3] / reaches**3])
 
-    if not isinstance(node, Model):
+    if not problem.is_averaged:
         reaches = 0.1 * room / 3.0 ** np.arange(5)
         found, third = fits(options, reaches, 6)
         best = int(np.argmin(np.abs(np.diff(found))))
         # The error of a map's own exponent is the same at every α, and so bends nothing.
-        noise = 0.0 if is_statistical(node) else msf_curve(node, options)(np.array(zero[:1]))[1][0]
+        noise = 0.0 if problem.state.statistical else curve_of(problem)(np.array(zero[:1]))[1][0]
         error = 2 * abs(found[best + 1] - found[best]) + 40 * noise / reaches[best] ** 2
         return found[best], error + abs(third[best]) * zero.error
+    # Values on one orbit share its noise, so only other orbits can tell the error of a difference.
     seeds = (int(options.seed) + 7919 * np.arange(1, 9)) % 2**32
-    runs = (Options(2 * options.tolerance(1e-3), options.solver, seed) for seed in seeds)
-    (wide, third), (narrow, _) = np.array(
-        [fits(run, room * np.array([0.8, 0.4]), 3) for run in runs]
-    ).T
+    runs = (Options.checked(2 * options.tolerance(1e-3), options.solver, seed) for seed in seeds)
+    each = in_threads(lambda run: fits(run, room * np.array([0.8, 0.4]), 3), runs)
+    (wide, third), (narrow, _) = np.array(each).T
     # A cubic's bias grows with the square of its reach.
     bias = np.hypot((wide.mean() - narrow.mean()) / 3, third.mean() * zero.error)
     return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
@@ -151,26 +143,27 @@ def msf_summary(
     """
     warn_if_float32()
     check_model(model)
-    options = Options(tol, solver, seed)
+    options = Options.checked(tol, solver, seed)
     largest = None if alpha_max is None else number("alpha_max", alpha_max, above=0)
-    _check_known(model, options, largest)
-    node = linearise(model, options)
-    statistical, grid = is_statistical(node), alpha_grid(node, model.discrete, largest)
-    sketch = msf_curve(node, _rough(options)) if isinstance(node, Model) else None
-    samples = Samples(msf_curve(node, options), 3.0 if statistical else 1.0, sketch)
-    points = _points(node)
-    samples.scan(grid)
-    samples.look_into_dips(4, points)
-    found = [samples.crossing(i, j, points) for i, j in samples.brackets()]
-    signs = samples.signs()
-    ends = [0.0] * bool(signs[np.argmax(signs != 0)] < 0) + [zero.position for zero in found]
-    intervals = list(itertools.zip_longest(ends[::2], ends[1::2], fillvalue=np.inf))
-    curvature, can_help = None, None
-    if intervals and intervals[0][0] > 0:
-        first, end = intervals[0]
-        value, error = _curvature(node, options, found[0], min(first, (end - first) / 2))
-        curvature = _estimate(value, error, 0, "polynomial fits", statistical, "curvature")
-        can_help = bool(value < 0) if abs(value) > 2 * error else None
+    check_known("msf_summary", model, options, largest)
+    with progress_bar("Finding the zeros of the MSF", 4) as advance:
+        problem = Problem(state_of(model, options), UNIT_MODE, options)
+        samples, grid = _samples(problem), alpha_grid(problem.state, largest)
+        advance(1)
+        samples.add(grid)
+        samples.look_into_dips(4)
+        advance(1)
+        found = in_threads(lambda pair: samples.crossing(*pair), samples.brackets())
+        advance(1)
+        signs, statistical = samples.signs(), samples.statistical
+        ends = [0.0] * bool(signs[np.argmax(signs != 0)] < 0) + [zero.position for zero in found]
+        intervals = list(itertools.zip_longest(ends[::2], ends[1::2], fillvalue=np.inf))
+        curvature, can_help = None, None
+        if intervals and intervals[0][0] > 0:
+            first, end = intervals[0]
+            value, error = _curvature(problem, found[0], min(first, (end - first) / 2))
+            curvature = _estimate(value, error, 0, "polynomial fits", statistical, "curvature")
+            can_help = bool(value < 0) if abs(value) > 2 * error else None
     positions, errors = np.reshape([zero[:2] for zero in found], (-1, 2)).T
     zeros = _estimate(positions, errors, 0, "a scan, then bracketing", statistical, "zeros")
     return MsfSummary(
@@ -185,47 +178,20 @@ def msf_summary(
     )
 
 
-def _rough(options: Options) -> Options:
-    return Options(max(0.02, options.tolerance(0)), options.solver, options.seed)
-
-
-def _points(node: Node) -> int:
-    """How many values of Λ cost about as much as one."""
-    return 2 if isinstance(node, Cycle) else 32
-
-
-def _gamma_curve(problem: Problem) -> tuple[Curve, int]:
-    net = problem.net
-    if isinstance(net, Modes) and net.waveform is None and len(net.offset) <= 32:
-        curve = msf_curve(problem.node, problem.options)
-        eigenvalues = net.offset if net.imaginary is None else net.offset + 1j * net.imaginary
-
-        def worst_mode(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, error = curve(sigma[:, None] * eigenvalues)
-            return value.max(1), (value + error).max(1) - value.max(1, initial=-1e300)
-
-        return worst_mode, max(2, _points(problem.node) // len(eigenvalues))
-
-    def one_by_one(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        estimates = [solve_many(problem, np.asarray(s)) for s in sigma]
-        return np.array([e.value for e in estimates]), np.array([e.error for e in estimates])
-
-    return one_by_one, 2
-
-
-def _first_crossing(samples: Samples, grid: np.ndarray, points: int) -> Crossing | None:
-    for part in np.array_split(grid, -(-len(grid) // points)):
-        samples.scan(part)
+def _first_crossing(samples: Samples, grid: np.ndarray, advance: Any) -> Crossing | None:
+    for part in np.array_split(grid, -(-len(grid) // samples.points)):
+        samples.add(part)
+        advance(len(part) / len(grid))
         if (samples.signs() < 0).any():
             break
     stable = samples.x[samples.signs() < 0]
-    samples.look_into_dips(4, max(points, 4), before=stable.min(initial=np.inf))
+    samples.look_into_dips(4, before=stable.min(initial=np.inf))
     signs = samples.signs()
     if not (signs < 0).any():
         return None
     if signs[np.argmax(signs != 0)] < 0:
         return Crossing(0.0, float(samples.x[np.argmax(signs != 0)]), True)
-    return samples.crossing(*next(samples.brackets()), points)
+    return samples.crossing(*next(samples.brackets()))
 
 
 def critical_coupling(
@@ -248,22 +214,18 @@ def critical_coupling(
     """
     warn_if_float32()
     check_model(model)
-    options = Options(tol, solver, seed)
+    options = Options.checked(tol, solver, seed)
     largest = None if sigma_max is None else number("sigma_max", sigma_max, above=0)
-    _check_known(model, net, options, largest)
-    if net is None:
-        problem = Problem(linearise(model, options), Modes(np.ones(1)), options)
-        grid = alpha_grid(problem.node, model.discrete, largest)
-    else:
-        problem = pose(model, net, options)
-        grid = _sigma_grid(problem, net, model.discrete, largest)
-    statistical = is_statistical(problem.node) or problem.is_statistical
-    curve, points = _gamma_curve(problem)
-    sketch = _gamma_curve(problem._replace(options=_rough(options)))[0]
-    samples = Samples(
-        curve, 3.0 if statistical else 1.0, sketch if problem.is_statistical else None
-    )
-    found = _first_crossing(samples, grid, points)
+    check_known("critical_coupling", model, net, options, largest)
+    with progress_bar("Finding the critical coupling", 1.5) as advance:
+        if net is None:
+            problem = Problem(state_of(model, options), UNIT_MODE, options)
+            grid = alpha_grid(problem.state, largest)
+        else:
+            problem = pose(model, net, options)
+            grid = _sigma_grid(problem, net, model.discrete, largest)
+        samples = _samples(problem)
+        found, statistical = _first_crossing(samples, grid, advance), samples.statistical
     method = f"a scan of sigma from {grid[0]:.3g} to {grid[-1]:.3g}, then bracketing"
     # Below a failed point there may be a stable σ that was not seen.
     blind = np.isnan(samples.value[samples.x < (np.inf if found is None else found.position)])
@@ -277,15 +239,15 @@ def critical_coupling(
 
 def _sigma_grid(problem: Problem, net: Network, discrete: bool, largest: Any) -> np.ndarray:
     """From where the strongest mode feels the coupling to well past where the weakest does."""
-    structure, scale = problem.net, np.divide(*natural_scales(problem.node))
-    strongest = float(structure._strength()) or 1.0
+    structure, scale = problem.net, np.divide(*problem.state.scales())
+    strongest = float(structure.strength()) or 1.0
     weakest = min(abs(float(net.budget)) / (net.n - 1), strongest) or strongest
     if isinstance(structure, Modes) and structure.waveform is None:
         sizes = np.abs(structure.offset)
         weakest = sizes[sizes > 1e-9 * strongest].min(initial=strongest)
     elif not isinstance(structure, Modes):
         weakest /= min(net.n, 10)
-    exact = isinstance(problem.node, Constant) and not problem.is_statistical
+    exact = isinstance(problem.state, Constant) and not problem.is_averaged
     top = (
         scale * (4 if discrete else 100 if exact else 10) / weakest
         if largest is None

@@ -1,5 +1,6 @@
 """The monodromy matrix and its multipliers, for those who want more than Γ."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -15,12 +16,13 @@ from ..models.model import Model, check_model
 from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.timing import Modes
 from ..numerics.planar import Planar
-from .estimate import Estimate, Options, graded, worst
-from .floquet import refine
-from .linearisation import linearise
-from .methods import LARGEST_MONODROMY, each_mode
-from .monodromy import System, half_trace, transverse_basis, uses_active_blocks
-from .steady import Constant
+from ..numerics.threads import attended
+from ..solvers.estimate import Estimate, Options, graded, worst
+from ..solvers.floquet import refine
+from ..states.kinds import Constant
+from ..variational.periodic import Periodic
+from .engine import each_mode
+from .problem import LARGEST_MONODROMY, state_of
 
 
 class Floquet(Tabular, eqx.Module):
@@ -69,13 +71,13 @@ class Floquet(Tabular, eqx.Module):
         ]
 
 
-def _block(system: System, options: Options) -> tuple[Array, ...]:
-    value, (error, failure, _, product) = refine(system, options, options.tolerance())
-    matrix, log, cycle = product.dense(), product.log, system.net._cycle()
+def _block(system: Periodic, options: Options) -> tuple[Array, ...]:
+    value, (error, failure, _, product) = refine(system, options)
+    matrix, log, cycle = product.dense(), product.log, system.clock.cycle
     values = jnp.linalg.eigvals(jnp.nan_to_num(matrix))
     logs = jnp.log(values[jnp.argsort(-jnp.abs(values))]) + log
     if isinstance(product.matrix, Planar):
-        shift = half_trace(system) * cycle
+        shift = system.half_trace() * cycle
         top = value * cycle + 1j * logs[0].imag
         log, logs = log + shift, jnp.array([top, 2 * shift - top])
     unless_failed = jnp.where(failure > 0, jnp.nan, 1.0)
@@ -86,17 +88,18 @@ def _block(system: System, options: Options) -> tuple[Array, ...]:
 def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floquet:
     if isinstance(net, Modes):
         blocks, basis = (
-            each_mode(lambda mode: _block(System(node, mode, sigma), options), net),
+            each_mode(lambda mode: _block(Periodic(node, mode, sigma), options), net),
             None,
         )
     else:
-        blocks = jax.tree.map(lambda x: x[None], _block(System(node, net, sigma), options))
-        basis = transverse_basis(net)
+        blocks = jax.tree.map(lambda x: x[None], _block(Periodic(node, net, sigma), options))
+        basis = Periodic(node, net, sigma).basis()
     value, error, failure, *rest = blocks
-    gamma = graded(*worst(value, error), options.tolerance(), failure.max())
+    value, error = worst(value, error)
+    gamma = graded(value, error, options.is_met(value, error), failure.max())
     gamma = Estimate(gamma.value, gamma.error, gamma.code, "Floquet multipliers")
     matrix, log_scale, log_multipliers = rest
-    return Floquet(gamma, jnp.asarray(net._cycle()), matrix, log_scale, log_multipliers, basis)
+    return Floquet(gamma, jnp.asarray(net.clock().cycle), matrix, log_scale, log_multipliers, basis)
 
 
 def floquet(
@@ -114,21 +117,28 @@ def floquet(
     warn_if_float32()
     check_model(model)
     check_network(net)
-    options = Options(tol, solver)
-    node = linearise(model, options)
-    if not isinstance(node, Constant) or node.common is not None or not net._is_periodic():
+    options = Options.checked(tol, solver)
+    node = state_of(model, options)
+    if not isinstance(node, Constant) or node.common is not None or not net.clock().periodic:
         raise ValueError(
             "Floquet theory needs a periodic network and a node whose linearisation is constant "
             "(Stuart-Landau, or an equilibrium). Use exponent, which works for every case."
         )
     if model.discrete:
         check_whole_steps(net)
-    modes = net._modes()
+    modes = net.modes()
     if modes is None and node.dimension * (net.n - 1) > LARGEST_MONODROMY:
         raise ValueError(
             f"The monodromy matrix would have {node.dimension * (net.n - 1):,} rows, and the limit "
             f"is {LARGEST_MONODROMY:,}. Use exponent, which needs no such matrix."
         )
-    if uses_active_blocks(net):  # which would give the matrix in a basis of its own choosing
-        net = net._with(active=net.n)
-    return _floquet(node, net if modes is None else modes, number("sigma", sigma), options)
+    if Periodic(
+        node, net, sigma
+    ).is_sparse:  # which would give the matrix in a basis of its own choosing
+        net = dataclasses.replace(net, active=net.n)
+    inputs = node, net if modes is None else modes, number("sigma", sigma), options
+    if is_traced(inputs):
+        return _floquet(*inputs)
+    return jax.device_put(
+        attended("Computing the monodromy", lambda inputs: _floquet(*inputs), inputs)
+    )

@@ -1,38 +1,32 @@
 """The averaged master stability function, which Γ approaches as the network slows down."""
 
-import dataclasses
+import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._checks import is_traced, numbers, warn_if_float32
+from .._checks import check_known, numbers, warn_if_float32
+from .._progress import progress_bar
 from ..models.model import Model, check_model
 from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.structure import simplified
 from ..networks.timing import Modes
-from .crossings import Curve
-from .estimate import Estimate, Options, graded, worst
-from .linearisation import Cycle, Node, is_statistical, linearise
-from .methods import Problem, idle_outputs, solve_many, solve_msf
-from .steady import Constant
+from ..solvers.crossings import Curve
+from ..solvers.estimate import Estimate, Options, graded, worst
+from .engine import evaluate
+from .exponents import published
+from .problem import UNIT_MODE, Problem, state_of
 
 _MOST_EVALUATIONS = 40_000
 
 
-def msf_curve(node: Node, options: Options) -> Curve:
-    """α -> (Λ, error) on NumPy arrays, padded so that few sizes are ever compiled."""
+def curve_of(problem: Problem) -> Curve:
+    """σ -> (Γ, error), on NumPy arrays."""
 
-    def curve(alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = np.ravel(alpha)
-        block = 512 if isinstance(node, Constant) else 8 if isinstance(node, Cycle) else 32
-        padded = np.pad(flat, (0, -flat.size % block), mode="edge").reshape(-1, block)
-        parts = [solve_msf(node, part, options, True, idle_outputs(node)) for part in padded]
-        value, error = np.concatenate([(part.value, part.error) for part in parts], axis=1)
-        return value[: flat.size].reshape(np.shape(alpha)), error[: flat.size].reshape(
-            np.shape(alpha)
-        )
+    def curve(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        estimate = evaluate(problem, np.atleast_1d(sigma))
+        return np.asarray(estimate.value), np.asarray(estimate.error)
 
     return curve
 
@@ -113,39 +107,34 @@ def averaged_msf(
     warn_if_float32()
     check_model(model)
     check_network(net)
-    sigma, options = numbers("sigma", sigma), Options(tol, solver, seed)
-    if is_traced((model, net, sigma, options)):
-        raise TypeError(
-            "averaged_msf adapts to known values, so call it outside jit, vmap and grad."
-        )
+    sigma, options = numbers("sigma", sigma), Options.checked(tol, solver, seed)
+    check_known("averaged_msf", model, net, sigma, options)
     if model.discrete:
         check_whole_steps(net)
-    modes, node = simplified(net), linearise(model, options)
+    modes, node = simplified(net), state_of(model, options)
     if not isinstance(modes, Modes):
         raise ValueError(
             "The averaged MSF is defined only where the Laplacians at all times share their "
             "eigenvectors, and this network's are not known to. Use exponent."
         )
     if modes.waveform is None:
-        return solve_many(Problem(node, modes, options), sigma)
-    statistical = is_statistical(node)
+        return published(evaluate(Problem(node, modes, options), sigma), model)
+    statistical = node.statistical
     target = float(options.tolerance(1e-3 if statistical else 1e-8))
     # The quadrature's own error is added to that of the values, so they get part of the allowance.
-    finer = Options(target / 2, solver, seed) if isinstance(node, Model) else options
-    curve, singles = msf_curve(node, finer), [modes.single(i) for i in range(len(modes.offset))]
-    if isinstance(node, Model) and not (modes.waveform.stepped or model.discrete):
+    finer = options if node.regular else options._replace(tol=np.asarray(target / 2))
+    curve = curve_of(Problem(node, UNIT_MODE, finer))
+    singles = [modes.single(i) for i in range(len(modes.offset))]
+    if not (node.regular or modes.waveform.stepped or model.discrete):
         values = np.asarray(modes.waveform.outline()).reshape(len(modes.waveform.outline()), -1)
         alpha = np.multiply.outer([sigma.min(), sigma.max()], modes.offset + modes.gain * values)
         curve = _interpolated(curve, alpha.min(), alpha.max(), 1 + 30 * min(sigma.size, 4))
-    each = np.array(
-        [
-            [_mode_average(curve, mode, s, model.discrete, target) for mode in singles]
-            for s in sigma.flat
-        ]
-    ).reshape(*sigma.shape, len(singles), 2)
-    value, error = worst(jnp.asarray(each[..., 0]), jnp.asarray(each[..., 1]))
-    estimate = graded(value, error, target)
+    means = []
+    with progress_bar("Averaging the MSF", sigma.size * len(singles)) as advance:
+        for s, mode in itertools.product(sigma.flat, singles):
+            means.append(_mode_average(curve, mode, s, model.discrete, target))
+            advance(1)
+    value, error = worst(*np.reshape(np.transpose(means), (2, *sigma.shape, len(singles))))
+    estimate = graded(value, error, error <= target)
     method = "the master stability function, averaged over the period"
-    return dataclasses.replace(
-        estimate, method=method, statistical=statistical, name="averaged msf"
-    )
+    return published(estimate, model, method=method, statistical=statistical, name="averaged msf")

@@ -3,19 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 
 from .._types import Array
-from ..models.orbit import around, cycle_tolerances
 from ..numerics import planar
 from ..numerics.loops import loop, select, through, with_gradient
 from ..numerics.matrices import Scaled, distance, epsilon, largest, log_radius
 from ..numerics.planar import Planar
+from ..variational.periodic import OnCycle, Periodic
 from .estimate import Code, Options
-from .monodromy import System, by_magnus, by_segments, by_solver, half_trace, pencil
+from .monodromy import by_magnus, by_segments, by_solver
 
+System = Periodic | OnCycle
+
+_SIGN_TOLERANCE = 1e-4  # at which a search for the sign alone begins
 MOST_STEPS = 2**28  # by default, for a 2×2 mode; larger systems get fewer
 
 
@@ -25,22 +29,20 @@ class _Scheme(NamedTuple):
     The error of a level is `share` of its distance from the level below, plus `rounding(level)`.
     """
 
-    product: Callable[[System, Array, bool], Scaled]
+    product: Callable[[Any, Array, bool], Scaled]
     share: float
     rounding: Callable[[Array], Any]
     has_level: Callable[[Array], Any]
     too_long: Any = False
 
 
-def magnus_steps(system: System, tol: Any) -> Array:
+def magnus_steps(system: Any, options: Options) -> Array:
     """A forecast of the steps that the coarser of the first two runs needs."""
-    net = system.net
-    waveform, cycle = net._waveform(), net._cycle()
-    harmonics = waveform.harmonics()
+    harmonics, cycle, tol = system.clock.harmonics, system.span(), _first_tolerance(options)
     if not system.is_planar:
         return jnp.maximum(4.0 * harmonics, cycle * system.speed() / 3)
-    base, direction = pencil(system)
-    reach = jnp.abs(waveform.outline()).max()
+    base, direction = system.pencil()
+    reach = jnp.abs(system.wave.outline()).max()
     # The eigenvalues of the generator are at most this large.
     rate = jnp.sqrt(
         jnp.abs(base.square())
@@ -56,21 +58,27 @@ def magnus_steps(system: System, tol: Any) -> Array:
     return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate)
 
 
+def _first_tolerance(options: Options) -> Any:
+    return jnp.maximum(options.tolerance(), _SIGN_TOLERANCE * options.until_sign)
+
+
+def is_adaptive(system: System, options: Options) -> bool:
+    return not system.discrete and not (system.has_formulas and options.solver is None)
+
+
 def uses_magnus(system: System, options: Options) -> bool:
-    waveform = system.net._waveform()
-    return (
-        not (system.node.discrete or waveform.stepped or waveform.rough) and options.solver is None
-    )
+    return not (system.discrete or system.clock.stepped or is_adaptive(system, options))
 
 
-def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
-    net, eps = system.net, epsilon()
-    waveform = net._waveform()
-    limit = options.limit(
-        MOST_STEPS if system.is_planar else max(2**14, 2**28 // (8 + system.size**3))
-    )
+def step_limit(system: System, options: Options) -> Any:
+    size = system.size
+    return options.limit(MOST_STEPS if system.is_planar else max(2**14, 2**28 // (8 + size**3)))
+
+
+def _scheme(system: Any, options: Options) -> _Scheme:
+    eps, limit = epsilon(), step_limit(system, options)
     if uses_magnus(system, options):
-        wanted, pieces = magnus_steps(system, tol), len(waveform.shares())
+        wanted, pieces = magnus_steps(system, options), len(system.clock.shares)
         too_long = ~(2 * wanted <= limit)
         # Under `vmap` all take the same steps, so that they share each value of the waveform.
         first = pieces * eqxi.unvmap_max(
@@ -83,7 +91,7 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
             lambda level: (first << level) <= limit,
             too_long,
         )
-    if system.node.discrete or (waveform.stepped and options.solver is None):
+    if not is_adaptive(system, options):
         return _Scheme(
             lambda system, level, reverse: by_segments(
                 system, jnp.where(level, 0, 8 * eps), reverse
@@ -92,19 +100,19 @@ def _scheme(system: System, options: Options, tol: Any) -> _Scheme:
             lambda _: 4 * eps,
             lambda level: level < 2,
         )
-    coarse = tol * jnp.minimum(net._cycle(), 1 / system.speed())
+    coarse = _first_tolerance(options) * jnp.minimum(system.span(), 1 / system.speed())
 
     def rtol(level: Array) -> Array:
         return jnp.clip(coarse, 600 * eps, 1e-4) / 30.0**level
 
     return _Scheme(
         lambda system, level, reverse: by_solver(
-            system, options.solver, rtol(level), limit, reverse
+            system, level, options.solver, rtol(level), limit, reverse
         ),
         1.0,
         lambda level: 4 * rtol(level),
         lambda level: rtol(level) > 2 * eps,
-        net._cycle() * system.speed() > 100 * limit,
+        system.span() * system.speed() > 100 * limit,
     )
 
 
@@ -128,10 +136,9 @@ def compare(
     return growth, jnp.where(growth == -jnp.inf, 0.0, error), gap
 
 
-def _exponent(system: System, product: Scaled, growth: Array) -> Array:
-    cycle = system.net._cycle()
-    rate = growth / (jnp.round(cycle) if system.node.discrete else cycle)
-    return rate + half_trace(system) if isinstance(product.matrix, Planar) else rate
+def _exponent(system: Any, product: Scaled, growth: Array) -> Array:
+    rate = growth / system.span()
+    return rate + system.half_trace() if isinstance(product.matrix, Planar) else rate
 
 
 class Refined(NamedTuple):
@@ -141,13 +148,12 @@ class Refined(NamedTuple):
     product: Scaled
 
 
-def refine(system: System, options: Options, tol: Any) -> tuple[Array, Refined]:
-    """The largest Floquet exponent, refined until it meets `tol` or stops improving."""
-    scheme, cycle = _scheme(system, options, tol), system.net._cycle()
+def refine(system: System, options: Options) -> tuple[Array, Refined]:
+    """The largest Floquet exponent, refined until it is good enough or stops improving."""
+    scheme, cycle = _scheme(system, options), system.span()
     if not uses_magnus(system, options):
         # What is too long to integrate is replaced by what takes no time.
-        node = select(scheme.too_long, _idle(system.node), system.node)
-        system = System(node, system.net, jnp.where(scheme.too_long, 0.0, system.sigma))
+        system = system.silenced(scheme.too_long)
 
     def climb(carry: Any) -> Any:
         level, active, twin, last_gap, best = carry
@@ -157,7 +163,8 @@ def refine(system: System, options: Options, tol: Any) -> tuple[Array, Refined]:
             rounding = scheme.rounding(level)
             growth, error, gap = compare(product, twin, scheme.share, rounding)
             improving = (gap < last_gap / 3) | ((level < 4) & (gap > 1e3 * rounding))
-            more = (error > tol * cycle) & improving & (scheme.share * gap > rounding)
+            met = options.is_met(_exponent(system, product, growth), error / cycle)
+            more = ~met & improving & (scheme.share * gap > rounding)
             return active & more, gap, select(active, (growth, error, level, product), best)
 
         active, gap, best = lax.cond(level > 0, judge, lambda: (active, last_gap, best))
@@ -167,7 +174,7 @@ def refine(system: System, options: Options, tol: Any) -> tuple[Array, Refined]:
         level, active = carry[:2]
         return (level < 2) | eqxi.unvmap_any(active & scheme.has_level(level))
 
-    split = system.is_planar and options.solver is None and not system.net._waveform().rough
+    split = system.is_planar and not is_adaptive(system, options)
     blank, zero, inf = (
         Scaled.identity(system.size, split=split),
         jnp.zeros((), int),
@@ -176,18 +183,12 @@ def refine(system: System, options: Options, tol: Any) -> tuple[Array, Refined]:
     start = zero, ~jnp.asarray(scheme.too_long), blank, inf, (inf, inf, zero, blank)
     growth, error, level, product = loop(unfinished, climb, start)[-1]
     value = _exponent(system, product, growth)
-    pull = jnp.abs(system.sigma) * largest(system.node.coupling)
-    error = error / cycle + 4 * epsilon() * (largest(system.node.jacobian) + pull)
-    error += getattr(system.net, "blur", 0.0) * pull
+    error = error / cycle + system.blur(4 * epsilon())
     ran_out = scheme.too_long | (jnp.isnan(product.log) & jnp.isfinite(largest(product.matrix)))
     return value, Refined(error, jnp.where(ran_out, int(Code.STEP_LIMIT), 0), level, product)
 
 
-def _idle(node: Any) -> Any:
-    return type(node)(0 * node.jacobian, node.coupling, node.discrete, node.common)
-
-
-def floquet_exponent(system: System, options: Options, tol: Any) -> tuple[Array, Array, Array]:
+def floquet_exponent(system: System, options: Options) -> tuple[Array, Array, Array]:
     """The exponent, its error and its failure code. The exponent can be differentiated."""
 
     def compute(inputs: Any) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -195,37 +196,10 @@ def floquet_exponent(system: System, options: Options, tol: Any) -> tuple[Array,
         return value, refined[:3]
 
     def again(inputs: Any, extra: Any) -> Array:
-        scheme = _scheme(lax.stop_gradient(inputs[0]), inputs[1], lax.stop_gradient(inputs[2]))
+        arrays, rest = eqx.partition(inputs, eqx.is_array)
+        scheme = _scheme(*eqx.combine(lax.stop_gradient(arrays), rest))
         product = scheme.product(inputs[0], eqxi.unvmap_max(extra[2]), True)
         return _exponent(inputs[0], product, log_radius(product))
 
-    value, (error, failure, _) = with_gradient(compute, through(again), (system, options, tol))
-    return value, error, failure
-
-
-def cycle_exponent(cycle: Any, alpha: Array, solver: Any) -> tuple[Array, Array, Array]:
-    """Λ(α) on a limit cycle, for one real or complex α; its error; and its failure code."""
-    tolerances = jnp.asarray(cycle_tolerances(solver))
-    real_form = alpha.real.reshape(1, 1)
-    if jnp.iscomplexobj(alpha):
-        real_form = jnp.array([[alpha.real, -alpha.imag], [alpha.imag, alpha.real]])
-
-    def product(inputs: Any, level: Any, reverse: bool = False) -> Scaled:
-        (model, points, periods), alpha = inputs
-        return around(
-            model, points[level], periods[level], alpha, solver, tolerances[level], reverse
-        )[1]
-
-    def compute(inputs: Any) -> tuple[Array, tuple[Array, Array]]:
-        periods, both = inputs[0].periods, lax.map(lambda i: product(inputs, i), jnp.arange(2))
-        coarse, fine = (Scaled(both.matrix[i], both.log[i]) for i in range(2))
-        growth, error, _ = compare(fine, coarse, 1.0, 4 * tolerances[1])
-        error += jnp.abs(growth * (periods[0] / periods[1] - 1))
-        failure = jnp.where(jnp.isnan(both.log).any(), int(Code.STEP_LIMIT), 0)
-        return growth / periods[1], (error / periods[1], failure)
-
-    gradient = through(
-        lambda inputs, _: log_radius(product(inputs, 1, True)) / inputs[0].periods[1]
-    )
-    value, (error, failure) = with_gradient(compute, gradient, (cycle, real_form))
+    value, (error, failure, _) = with_gradient(compute, through(again), (system, options))
     return value, error, failure

@@ -1,0 +1,185 @@
+"""Solves problems: one σ as a pure function, or any number of them in batches over the cores."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._checks import arrays_for, is_traced
+from .._progress import progress_bar, report
+from .._types import Array
+from ..networks.timing import Modes
+from ..numerics.functions import compiled
+from ..numerics.loops import with_gradient
+from ..numerics.threads import attended, core_count, in_threads
+from ..solvers import torus
+from ..solvers.closed_forms import eigenvalue_exponent, scalar_product
+from ..solvers.estimate import Code, Estimate, graded, worst
+from ..solvers.floquet import floquet_exponent, is_adaptive, magnus_steps, uses_magnus
+from ..variational.periodic import OnCycle, Periodic
+from . import averages
+from .problem import Method, Problem
+
+_MOST_BATCHES = 16  # in one piece of work for a core
+
+
+def each_mode(function: Callable[[Modes], Any], modes: Modes, vectorize: bool = True) -> Any:
+    count = len(modes.offset)
+    if count == 1:
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], function(modes.single(0)))
+    # Two modes would make a poor vector axis for a caller's own `vmap`.
+    width = min(count, 256) if vectorize and count > 2 else None
+    return lax.map(lambda i: function(modes.single(i)), jnp.arange(count), batch_size=width)
+
+
+def _direct(problem: Problem, sigma: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Γ, its error and its failure code, by any method but an average."""
+    state: Any = problem.state
+    options, method = problem.options, problem.method
+
+    def one(net: Any) -> tuple[Any, ...]:
+        if method is Method.TORUS:
+            return torus.torus_exponent(OnCycle(state, net, sigma), options)
+        if method is Method.CYCLE:
+            return floquet_exponent(OnCycle(state, net, sigma), options)
+        system = Periodic(state, net, sigma)
+        if method is Method.EIGENVALUES:
+            return *eigenvalue_exponent(system), 0
+        return (
+            (*scalar_product(system), 0)
+            if method is Method.PRODUCTS
+            else floquet_exponent(system, options)
+        )
+
+    if method is Method.TRANSVERSE:
+        value, error, failure = one(problem.net)
+        return value, (error, failure)
+    value, error, failure = each_mode(one, problem.net, method is not Method.TORUS)
+    value, error = worst(value, error)
+    return value, (error, failure.max())
+
+
+def _on_torus(problem: Problem, sigma: Array) -> tuple[Array, tuple[Array, Array]]:
+    """A fraction has no derivative by the periods, so the gradient is that of an average."""
+
+    def compute(inputs: Any) -> Any:
+        (state, net, options, *_), sigma = inputs
+        return _direct_compiled(Problem(state, net, options), sigma)
+
+    def jacobian(moving: Any, fixed: Any) -> Any:
+        return jax.tree.map(lambda x: x[0], averages.slopes(moving, (fixed[0], None)))
+
+    return with_gradient(compute, jacobian, (problem.averaged(), sigma))
+
+
+_direct_compiled = compiled(_direct)
+
+
+def _finished(problem: Problem, estimate: Estimate, sigma: Array, valid: Any) -> Estimate:
+    """With the state's common exponent, the reason for any bad input, and the method's name."""
+    xp, common = arrays_for(problem, estimate), problem.state.common
+    value, error, code, history = estimate.value, estimate.error, estimate.code, estimate.history
+    if common is not None:
+        if history is None:
+            history = jax.tree.map(lambda x: x + np.zeros((*value.shape, 1)), common.history)
+            history = history._replace(value=history.value + value[..., None])
+        else:
+            history = history._replace(value=history.value + common.value)
+        value, error = value + common.value, xp.hypot(error, common.error)
+        # Rounding in the product matters only if it shows beside the statistical error.
+        slight = (code == int(Code.TOLERANCE_NOT_MET)) & (error < 1.01 * common.error)
+        code = xp.maximum(xp.where(slight, 0, code), common.code)
+    code = xp.where(xp.isfinite(sigma), code, int(Code.NOT_FINITE))
+    code = xp.where(valid, code, int(Code.INVALID_NETWORK)).astype(np.int8)
+    statistical = estimate.statistical or common is not None
+    return Estimate(value, error, code, problem.description(), history, statistical)
+
+
+def solve(problem: Problem, sigma: Array) -> Estimate:
+    """Γ at one σ. This is pure, and can be traced and differentiated."""
+    net, valid = problem.net, problem.valid & problem.net.clock().is_valid()
+    xp = arrays_for(valid)
+    if isinstance(net, Modes) and net.cycle is not None:
+        problem = problem._replace(
+            net=dataclasses.replace(net, cycle=xp.where(valid, net.cycle, 1.0))
+        )
+    sigma = sigma * xp.where(valid, 1.0, np.nan)  # which ends every loop at once
+    if problem.is_averaged:
+        estimate = jax.tree.map(lambda x: x[0], averages.differentiable(problem.averaged(), sigma))
+    else:
+        on_torus = problem.method is Method.TORUS
+        value, (error, failure) = (_on_torus if on_torus else _direct)(problem, sigma)
+        met = problem.options.is_met(value, error, torus.TOLERANCE if on_torus else 1e-8)
+        estimate = graded(value, error, met, failure)
+    return _finished(problem, estimate, sigma, valid)
+
+
+def forecast(problem: Problem, sigma: Array) -> Array | None:
+    """A number that grows with the steps that `solve` will take, where that varies."""
+    if problem.method not in (Method.MODES, Method.TRANSVERSE):
+        return None
+    state: Any = problem.state
+    whole, options = Periodic(state, problem.net, sigma), problem.options
+    if not uses_magnus(whole, options):
+        return whole.span() * whole.speed() if is_adaptive(whole, options) else None
+    if problem.method is Method.TRANSVERSE:
+        return magnus_steps(whole, options)
+    return each_mode(
+        lambda mode: magnus_steps(whole._replace(net=mode), options), problem.net
+    ).max()
+
+
+@compiled
+def _solve_each(problem: Problem, sigma: Array) -> Estimate:
+    if sigma.ndim == 0:
+        return solve(problem, sigma)
+    width = sigma.size if problem.is_averaged else min(sigma.size, problem.batch)
+    flat = jnp.pad(sigma, (0, -sigma.size % width), mode="edge")
+    each = lax.map(lambda s: solve(problem, s), flat, batch_size=width if width > 1 else None)
+    return jax.tree.map(lambda x: x[: sigma.size], each)
+
+
+def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]]) -> list[Estimate]:
+    """Each problem at each of its σ, on the host. All have the same state and options.
+
+    Averages run together along one orbit. The rest run in blocks of a fixed size, so that a new
+    number of them compiles nothing.
+    """
+    jobs = [(problem.averaged(), sigma) for problem, sigma in cells if problem.is_averaged]
+    averaged, results = iter(averages.together(jobs) if jobs else ()), []
+    for index, (problem, sigma) in enumerate(cells):
+        if problem.is_averaged:
+            results.append(_finished(problem, next(averaged), sigma, problem.valid))
+            continue
+        width = problem.batch * (_MOST_BATCHES if len(sigma) > 4 * problem.batch > 1000 else 1)
+        blocks, parts = np.pad(sigma, (0, -len(sigma) % width), mode="edge").reshape(-1, width), []
+        for block in blocks:
+            parts.append(jax.device_get(_solve_each(problem, block)))
+            report((index + len(parts) / len(blocks)) / len(cells))
+        results.append(jax.tree.map(lambda x, size=len(sigma): x[:size], averages.joined(parts)))
+    return results
+
+
+def evaluate(problem: Problem, sigma: Array, label: str = "Computing") -> Estimate:
+    """Γ at an array of σ. Known values give NumPy arrays, and are spread over the cores."""
+    if is_traced((problem, sigma)):
+        if sigma.ndim == 0:  # without `jit`, a plain `jax.grad` of an average runs on the host
+            return (solve if problem.is_averaged else _solve_each)(problem, sigma)
+        flat = _solve_each(problem, sigma.reshape(-1))
+    elif sigma.ndim == 0 and not problem.is_averaged:
+        return attended(label, lambda s: _solve_each(problem, s), sigma)
+    else:
+        batches, cores = -(-sigma.size // problem.batch), 1 if problem.is_light else core_count()
+        pieces = min(batches, cores * -(-batches // (cores * _MOST_BATCHES)))
+        parts = np.split(
+            np.ravel(sigma), problem.batch * (batches * np.arange(1, pieces) // pieces)
+        )
+        with progress_bar(label, pieces) as advance:
+            flat = averages.joined(
+                in_threads(lambda s: solve_cells([(problem, s)])[0], parts, advance)
+            )
+    return jax.tree.map(lambda x: x.reshape(sigma.shape + x.shape[1:]), flat)

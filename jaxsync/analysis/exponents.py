@@ -1,0 +1,142 @@
+"""The entry points for Γ, the master stability function and the Lyapunov spectrum."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import arrays_for, is_traced, numbers, warn_if_float32
+from ..models.model import Model
+from ..networks.network import Network
+from ..numerics.matrices import Scaled, epsilon, largest
+from ..solvers.estimate import Code, Estimate, Options, graded
+from ..states.kinds import Constant
+from ..states.survey import DivergenceError
+from .averages import Averaged, differentiable
+from .engine import evaluate
+from .problem import UNIT_MODE, Method, Problem, pose, state_of
+
+
+def published(estimate: Estimate, model: Model, **labels: Any) -> Estimate:
+    """As JAX arrays, with these labels; or an error, if the orbit diverged for every value."""
+    known = estimate.statistical and not is_traced(estimate)
+    if known and np.all(np.asarray(estimate.code) == Code.DIVERGED):
+        raise DivergenceError(model)
+    return dataclasses.replace(jax.device_put(estimate), **labels)
+
+
+def _values(name: str, value: Any, allow_complex: bool = False) -> Any:
+    array = numbers(name, value, allow_complex=allow_complex)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    return array
+
+
+def exponent(
+    model: Model,
+    net: Network,
+    sigma: Any,
+    *,
+    tol: Any = None,
+    solver: Any = None,
+    seed: Any = 0,
+    duration: Any = None,
+    max_steps: int | None = None,
+    until: str = "tol",
+) -> Estimate:
+    """Γ, the largest Lyapunov exponent transverse to synchrony. Negative means stable.
+
+    The method follows from the model and the network, and the result names it. The function works
+    under `jit`, `vmap` and `grad`.
+
+    Args:
+        sigma: the coupling strength; one number or an array.
+        tol: the absolute error to aim for. By default 1e-8 where Floquet theory applies, and from
+            1e-6 to 1e-3 (as a standard error) for averages along an orbit.
+        solver: any diffrax solver, in place of the default. Stiff nodes want an implicit one.
+        seed: picks the orbit and the first tangent vector of an average.
+        duration: average over this time, after a transient, and not until `tol` is met.
+        max_steps: the most steps to spend on one value.
+        until: "sign" stops each value as soon as it is four errors from 0, and calls that `ok`.
+
+    >>> net = js.networks.two_group(n=11, activity=0.15, omega=1.0)
+    >>> gamma = js.exponent(js.models.StuartLandau(), net, sigma=2.9)
+    >>> round(float(gamma.value), 7), gamma.status
+    (-0.1373378, 'stable')
+    """
+    warn_if_float32()
+    sigma = _values("sigma", sigma)
+    problem = pose(model, net, Options.checked(tol, solver, seed, duration, max_steps, until))
+    return published(evaluate(problem, sigma, "Computing gamma"), model)
+
+
+def msf(
+    model: Model,
+    alpha: Any,
+    *,
+    tol: Any = None,
+    solver: Any = None,
+    seed: Any = 0,
+    duration: Any = None,
+    max_steps: int | None = None,
+    until: str = "tol",
+) -> Estimate:
+    """The master stability function Λ(α): the largest exponent of ξ′ = (Df − α Dh) ξ.
+
+    `alpha` is real or complex, of any shape, and all its values share one orbit. The keywords are
+    those of `exponent`.
+
+    >>> js.msf(js.models.StuartLandau(), [2.9, 4.0]).value.round(6)
+    Array([ 0.038477, -2.4     ], dtype=float64)
+    """
+    warn_if_float32()
+    alpha = _values("alpha", alpha, allow_complex=True)
+    options = Options.checked(tol, solver, seed, duration, max_steps, until)
+    problem = Problem(state_of(model, options), UNIT_MODE, options)
+    return published(evaluate(problem, alpha, "Computing the MSF"), model, name="msf")
+
+
+@eqx.filter_jit
+def _constant_spectrum(state: Constant, options: Options) -> Estimate:
+    def exponents(shake: Any) -> jax.Array:
+        values = jnp.linalg.eigvals(Scaled(state.jacobian, jnp.zeros(())).shaken(shake, 0).matrix)
+        return -jnp.sort(-(jnp.log(jnp.abs(values)) if state.discrete else values.real))
+
+    value, slack = exponents(0.0), 16 * epsilon() * largest(state.jacobian)
+    error = slack + sum(jnp.abs(exponents(sign * slack) - value) for sign in (1, -1))
+    error = jax.lax.stop_gradient(jnp.where(value == -jnp.inf, 0.0, error))
+    return graded(value, error, options.is_met(value, error))
+
+
+def lyapunov_spectrum(
+    model: Model,
+    *,
+    tol: Any = None,
+    solver: Any = None,
+    seed: Any = 0,
+    duration: Any = None,
+    max_steps: int | None = None,
+) -> Estimate:
+    """The d Lyapunov exponents of one uncoupled node, largest first.
+
+    A forced node has no extra exponent for time. The keywords are those of `exponent`.
+
+    >>> js.lyapunov_spectrum(js.models.Henon()).value.round(2)
+    Array([ 0.42, -1.62], dtype=float64)
+    """
+    warn_if_float32()
+    options = Options.checked(tol, solver, seed, duration, max_steps)
+    state, method = state_of(model, options), "an orthonormal frame carried along the orbit"
+    if state.common is not None:
+        estimate = jax.tree.map(lambda x: x[None], state.common)
+    elif isinstance(state, Constant):
+        estimate, method = _constant_spectrum(state, options), Method.EIGENVALUES.value
+    else:
+        default = 1e-6 if state.regular else 2e-4 if model.discrete else 1e-3
+        found = differentiable(Averaged.of(state, None, options, default), np.zeros(()))
+        order = arrays_for(found).argsort(-found.value)
+        estimate = jax.tree.map(lambda x: arrays_for(order).asarray(x)[order], found)
+    return published(estimate, model, method=method, name="Lyapunov exponents")

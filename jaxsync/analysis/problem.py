@@ -1,0 +1,168 @@
+"""Reduces a model and a network to what Γ depends on, and chooses the method."""
+
+import dataclasses
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._checks import is_traced, on_host
+from ..models.model import Model, check_model
+from ..networks.neighbours import tabulated
+from ..networks.network import Network, check_network, check_whole_steps
+from ..networks.structure import mirror_symmetric, simplified
+from ..networks.timing import Modes
+from ..numerics.functions import ByValue
+from ..numerics.threads import attended
+from ..solvers.estimate import Code, Estimate, Options
+from ..states.kinds import Constant, Cycle, State, Wandering
+from ..states.survey import DivergenceError, coupling_ratio, survey
+from ..variational.periodic import Periodic
+from .averages import Averaged, differentiable
+
+LARGEST_MONODROMY = 1500  # rows; past this, or past the work below, a tangent vector is used
+_MOST_MONODROMY_FLOPS = 1e13
+UNIT_MODE = Modes(np.ones(1))  # on which σ is α, and Γ is the master stability function
+
+
+class Method(enum.Enum):
+    EIGENVALUES = "eigenvalues of the constant linearisation"
+    PRODUCTS = "scalar products over one period"
+    MODES = "Floquet multipliers of each mode"
+    TRANSVERSE = "Floquet multipliers of the transverse system"
+    CYCLE = "Floquet multipliers on the limit cycle"
+    TORUS = "Floquet multipliers of each mode, over near returns of the limit cycle and the network"
+    MODE_TANGENTS = "a tangent vector for each mode, along one orbit"
+    NETWORK_TANGENT = "a tangent vector of the whole network"
+
+
+class Problem(NamedTuple):
+    """`net` is `Modes` or a network, and `valid` says whether its timing suits the node."""
+
+    state: State
+    net: Any
+    options: Options
+    valid: Any = np.ones((), bool)
+
+    @property
+    def method(self) -> Method:
+        state, net = self.state, self.net
+        match state, isinstance(net, Modes):
+            case Constant(), True if net.waveform is None:
+                return Method.EIGENVALUES
+            case Constant(discrete=True, dimension=1), True:
+                return Method.PRODUCTS
+            case Constant(), True:
+                return Method.MODES
+            case Cycle(), True:
+                return Method.CYCLE if net.waveform is None else Method.TORUS
+            case _, True:
+                return Method.MODE_TANGENTS
+            case Constant(), False if isinstance(net, Network) and _fits(Periodic(state, net, 0)):
+                return Method.TRANSVERSE
+        return Method.NETWORK_TANGENT
+
+    @property
+    def is_averaged(self) -> bool:
+        return self.method in (Method.MODE_TANGENTS, Method.NETWORK_TANGENT)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether one solution is so little work that many should run under `vmap`."""
+        if self.method is Method.TRANSVERSE:
+            return self.state.node.dimension * (self.net.n - 1) <= 8
+        return self.method in (Method.EIGENVALUES, Method.PRODUCTS, Method.MODES)
+
+    @property
+    def batch(self) -> int:
+        """How many cells cost about as much as one."""
+        if self.method is Method.NETWORK_TANGENT:
+            return 16 if self.net.n <= 64 else 1
+        together = {Method.MODE_TANGENTS: 64, Method.CYCLE: 32}.get(self.method, 1)
+        return 256 if self.is_light else max(together // len(getattr(self.net, "offset", [0])), 1)
+
+    def averaged(self) -> Averaged:
+        """For the solver that follows tangent vectors. The sign is that of a sum if the state has
+        a common exponent, and then cannot end a run."""
+        state, net = self.state, self.net
+        regular = state.regular and net.clock().periodic
+        small = isinstance(net, Modes) or state.node.dimension * net.n <= 200
+        options = self.options._replace(until_sign=self.options.until_sign and state.common is None)
+        return Averaged.of(state, net, options, 1e-4 if regular and small else 1e-3)
+
+    def description(self) -> str:
+        text, clock, solver = self.method.value, self.net.clock(), self.options.solver
+        if self.state.common is not None:
+            return f"{text}, plus the map's own exponent"
+        if self.method not in (Method.MODES, Method.TRANSVERSE) or self.state.node.discrete:
+            return text
+        if solver is not None or clock.rough:
+            return f"{text}, by {'Tsit5' if solver is None else type(solver).__name__}"
+        return f"{text}, by {'exact exponentials' if clock.stepped else 'Magnus steps'}"
+
+
+def _fits(system: Periodic) -> bool:
+    size, clock = system.size, system.clock
+    block = system.state.dimension * system.net.active if system.is_sparse else size
+    segments = len(clock.shares) if clock.stepped else 1000
+    flops = segments * (25 * block**3 + 2 * block**2 * size + 100 * size**2)
+    return clock.periodic and size <= LARGEST_MONODROMY and flops <= _MOST_MONODROMY_FLOPS
+
+
+@functools.lru_cache(256)
+def _surveyed(key: ByValue) -> tuple[State, Any]:
+    def find(inputs: Any) -> tuple[State, Any]:
+        return (state := survey(*inputs)), coupling_ratio(state)
+
+    return attended("Following the orbit", find, key.tree)
+
+
+def _common_exponent(state: State, options: Options) -> Estimate:
+    job = Averaged.of(state, UNIT_MODE, options._replace(until_sign=False), 2e-4)
+    return jax.tree.map(lambda x: x[0], differentiable(job, np.zeros(())))
+
+
+_known_common_exponent = functools.lru_cache(256)(lambda key: _common_exponent(*key.tree))
+
+
+def state_of(model: Model, options: Options) -> State:
+    """The simplest exact description of the synchronous state, found once for each model. That
+    needs the model's values, so a traced model gets only what it declares about itself."""
+    check_model(model)
+    if (jacobians := model.constant_jacobians()) is not None:
+        return Constant(*jacobians, model.discrete)
+    state: State = Wandering(model)
+    if is_traced(model):
+        ratio = model.coupling_ratio()
+    else:
+        state, ratio = _surveyed(ByValue((model, options.solver)))
+    if ratio is None:
+        return state
+    if is_traced((model, options)):
+        common = _common_exponent(state, options)
+    elif (common := _known_common_exponent(ByValue((state, options)))).code == Code.DIVERGED:
+        raise DivergenceError(model)
+    return Constant(np.ones((1, 1)), ratio * np.ones((1, 1)), True, common)
+
+
+def structure_for(state: State, net: Network) -> Any:
+    """The least that must be known of a network to find Γ for this state."""
+    structure = simplified(net)
+    shift_invariant = isinstance(state, Constant) and not state.discrete
+    if shift_invariant and mirror_symmetric(net) and structure.waveform is not None:
+        return dataclasses.replace(structure, offset=structure.offset[:1], gain=structure.gain[:1])
+    return structure
+
+
+def pose(model: Model, net: Network, options: Options, state: State | None = None) -> Problem:
+    """Check a model and a network, and reduce them. `state` is the model's, if that is at hand."""
+    check_model(model)
+    check_network(net)
+    valid = on_host(check_whole_steps(net) if model.discrete else True)
+    state = state_of(model, options) if state is None else state
+    problem = Problem(state, structure_for(state, net), options, valid)
+    if problem.method is not Method.NETWORK_TANGENT:
+        return problem
+    return problem._replace(net=tabulated(problem.net))

@@ -1,0 +1,179 @@
+"""The gradient of an average, as a mean over windows, with a standard error of its own.
+
+The exact derivative of a long product divides by the angle between its forward and backward
+vectors. On a chaotic orbit that angle passes through zero, so the derivative has Cauchy tails and
+does not converge. The tails are symmetric, and are cut by restarting the backward vector when it
+grows too large.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._checks import arrays_for, is_traced
+from .._progress import report
+from .._types import Array
+from ..numerics.functions import compiled
+from ..numerics.loops import in_kernels, persist
+from ..numerics.march import Position
+from ..numerics.statistics import taper
+from ..variational.tables import Cursor, Table, Track
+from ..variational.tangents import Tangents, Vectors
+from .stages import Plan
+
+_BLOCK = 64  # steps between the states that the backward pass keeps
+_CUT = 100.0  # the most cancellation in the product of the two vectors
+_WINDOWS = 16, 1024  # the fewest and the most
+_AIM, _WORST = 0.025, 0.1  # relative standard errors: to stop at, and to refuse beyond
+
+
+class Question(NamedTuple):
+    """`build(inputs)` gives the track and one lane, and the gradient is by the `moving` inputs.
+
+    `own` marks those that move the orbit. If that is `chaotic`, it is held fixed, and so are the
+    times of the network's cycles, whose effect is `period_slope`, by the log of the period.
+    """
+
+    build: Callable[[Any], tuple[Track, Tangents]]
+    moving: Any
+    own: Any
+    parts: Any
+    chaotic: Any
+    period_slope: Any
+
+
+@jax.custom_vjp
+def _restarted(vectors: Vectors, cut: Array) -> Vectors:
+    return vectors
+
+
+_restarted.defvjp(
+    lambda vectors, cut: (vectors, (vectors, cut)),
+    lambda kept, back: (jnp.where(abs(back * kept[0]).sum() > kept[1], 0, back), None),
+)
+
+
+def _block(inputs: Any) -> tuple[Vectors, Array]:
+    scheme, tangents, cut, vectors, coupling, steps = inputs
+    leg = scheme.legs(tangents, 1, float)
+
+    def step(vectors: Vectors, table: Table) -> tuple[Vectors, Array]:
+        table = table if coupling is None else table._replace(coupling=coupling)
+        return leg(table, 0, _restarted(vectors, cut))
+
+    return lax.scan(step, vectors, steps)
+
+
+@compiled
+def _window(plan: Plan, question: Question, at: Position, vectors: Vectors) -> tuple[Any, ...]:
+    """The gradient over one table, the weight that it deserves, and where the next begins."""
+    piece, chaotic = plan.track.orbit.record(at, np.inf)[0], question.chaotic
+    parts = eqxi.unvmap_max(question.parts.astype(int)).astype(float)
+
+    def growth(moving: Any) -> tuple[Array, Any]:
+        track, tangents = question.build(moving)
+        clock, own = tangents.clock(), piece
+        if any(jax.tree.leaves(question.own)):
+            replay = track.orbit.replayed(piece).states
+            own = piece._replace(states=jnp.where(chaotic, piece.states, replay))
+        # A new period shifts the network against the orbit, but only within this window.
+        stretch = jnp.mean(clock.cycle / lax.stop_gradient(clock.cycle)) - 1
+        track = track._replace(tempo=1 + chaotic * stretch, offset=~chaotic * at.t * stretch)
+        capacity, cursor = track.capacity(), Cursor(at.t, jnp.zeros(()))
+        table = track.tabulate(own, clock if clock.switches else None, parts, cursor, capacity)[0]
+        steps, coupling = table.by_step(), table.coupling if table.coupling.ndim == 2 else None
+        cut = jnp.where(chaotic | (not clock.periodic), _CUT, jnp.inf)
+        end, sizes = lax.scan(
+            lambda v, steps: in_kernels(_block, (plan.scheme, tangents, cut, v, coupling, steps)),
+            vectors,
+            jax.tree.map(lambda x: x.reshape(-1, min(_BLOCK, capacity), *x.shape[1:]), steps),
+        )
+        edges = lax.stop_gradient(table.edges)
+        weights = taper(((edges[:-1] + edges[1:]) / 2 - at.t) / (edges[-1] - at.t), 0.35)
+        weight = weights @ jnp.diff(edges)
+        total = weights @ jnp.log(sizes.reshape(capacity, -1))
+        return total + weight * question.period_slope * stretch, (weight, edges[-1], end)
+
+    slopes, (weight, stop, end) = jax.jacrev(growth, has_aux=True)(question.moving)
+    slopes = jax.tree.map(lambda slope: slope / weight, slopes)
+    return slopes, weight, plan.track.orbit.record(at, stop)[1], end
+
+
+class _Sums(NamedTuple):
+    count: Any
+    weight: Any
+    first: Any
+    second: Any
+
+    def within(self, share: float, floor: Any, moving: Any) -> Any:
+        """For each input and exponent: whether the error is within a `share` of the gradient, or
+        so small that doubling the input would move Γ by less than `floor`."""
+        xp = arrays_for(self, moving)
+
+        def check(first: Array, second: Array, value: Array) -> Array:
+            mean = (abs(first / self.weight) ** 2).reshape(len(first), -1).sum(1)
+            variance = (second.reshape(len(first), -1).sum(1) / self.weight - mean) / self.count
+            size = xp.abs(value).max(initial=0)
+            return (variance <= share**2 * mean) | (
+                variance * xp.where(size > 0, size, 1) ** 2 <= floor**2
+            )
+
+        return jax.tree.map(check, self.first, self.second, moving)
+
+
+def is_chaotic(plan: Plan) -> Any:
+    orbit = plan.track.orbit
+    return orbit.record(orbit.record(plan.track.start, np.inf)[1], np.inf)[0].is_chaotic()
+
+
+def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
+    """A tree like the moving inputs, with a first axis for the exponents. NaN marks an input by
+    which there is no sound gradient."""
+    xp, moving, tol = arrays_for(plan, question), question.moving, plan.tolerance(0.0)
+    fewest, most = _WINDOWS[0], xp.clip(plan.limit // plan.track.capacity(), 4, _WINDOWS[1])
+
+    def one_window(carry: Any) -> Any:
+        sums, at, vectors = carry
+        slopes, weight, at, vectors = _window(plan, question, at, vectors)
+        slopes, weight = jax.tree.map(xp.asarray, (slopes, weight * (sums.count >= 0)))
+        slopes = jax.tree.map(
+            lambda slope, own: xp.where(
+                sums.count < 0, 0, xp.where(own & question.chaotic, np.nan, slope)
+            ),
+            slopes,
+            question.own,
+        )
+        first = jax.tree.map(lambda total, slope: total + weight * slope, sums.first, slopes)
+        second = jax.tree.map(lambda total, s: total + weight * abs(s) ** 2, sums.second, slopes)
+        if not is_traced(sums):
+            report(1 - 0.98**sums.count)
+        return _Sums(sums.count + 1, sums.weight + weight, first, second), at, vectors
+
+    def going(carry: Any) -> Any:
+        sums = carry[0]
+        good = jax.tree.map(
+            lambda ok, total: (ok | xp.isnan(total).any()).all(),
+            sums.within(_AIM, tol, moving),
+            sums.first,
+        )
+        more = (sums.count < most) & (
+            (sums.count < fewest) | ~xp.array(jax.tree.leaves(good)).all()
+        )
+        return eqxi.unvmap_any(more) if is_traced(more) else more
+
+    zeros = jax.tree.map(lambda x: xp.zeros((tangents.exponents, *x.shape), x.dtype), moving)
+    # The first window is a transient, and does not count.
+    sums = _Sums(xp.asarray(-1), xp.zeros(()), zeros, jax.tree.map(abs, zeros))
+    start = sums, plan.track.start, plan.blank(tangents, 1).vectors[0, ..., None]
+    with np.errstate(all="ignore"):
+        sums = persist(going, one_window, start)[0]
+        return jax.tree.map(
+            lambda total, ok: (total.T / sums.weight * xp.where(ok, 1, np.nan)).T,
+            sums.first,
+            sums.within(_WORST, 5 * tol, moving),
+        )

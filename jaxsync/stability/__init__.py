@@ -1,1 +1,0 @@
-"""Γ, the master stability function, thresholds and bounds."""

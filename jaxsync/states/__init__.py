@@ -1,0 +1,1 @@
+"""The synchronous state: an equilibrium, a limit cycle, or any other orbit."""

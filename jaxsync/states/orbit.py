@@ -1,0 +1,209 @@
+"""Follows one uncoupled node, a piece at a time, and gives Df and Dh anywhere along a piece.
+
+No coupling enters here, so even a chaotic orbit is the same to the last bit for every σ and every
+network, and can be streamed again in place of being stored.
+"""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from .._checks import arrays_for
+from .._types import Array
+from ..numerics.functions import compiled
+from ..numerics.loops import barrier, in_kernels, one_kernel
+from ..numerics.march import Control, Position, is_implicit, paired, stepper
+from ..numerics.matrices import epsilon
+from ..numerics.statistics import scatter
+
+PIECE = 8192  # steps
+_ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
+
+
+class Node(Protocol):
+    """What following an orbit needs of a model. `h` is Dh itself unless it is a function."""
+
+    @property
+    def discrete(self) -> bool: ...
+    @property
+    def dimension(self) -> int: ...
+    @property
+    def h(self) -> Any: ...
+    def dynamics(self, t: Any, x: Array) -> Array: ...
+    def jacobians(self, t: Any, x: Array) -> tuple[Array, Array]: ...
+
+
+def escaped(x: Array, start: Array) -> Array:
+    return ~(abs(x).max() < _ESCAPE * (1 + abs(start).max()))
+
+
+class Piece(NamedTuple):
+    """`count` steps of an orbit; later entries repeat the last. At each step a tangent vector grew
+    by one of the `sizes`. `alive` is false if the orbit has diverged, or cannot go on."""
+
+    times: Float[Array, " steps+1"]
+    states: Float[Array, "steps+1 d"]
+    sizes: Float[Array, " steps+1"]
+    count: Array
+    alive: Array
+
+    def is_chaotic(self) -> Any:
+        """Whether the vector grew steadily, and by more than shear can explain."""
+        xp = arrays_for(self)
+        growth = xp.cumsum(xp.log(self.sizes[1:]))
+        return growth[-1] > 12 + (growth.max() - growth.min()) / 2
+
+
+class Orbit(NamedTuple):
+    """The orbit from `point` that `seed` picks, in steps no longer than `longest`."""
+
+    node: Node
+    point: Any
+    solver: Any
+    rtol: Any
+    longest: Any
+    seed: Any
+
+    @staticmethod
+    def plain(node: Node, point: Any, solver: Any = None, seed: int = 0) -> "Orbit":
+        settings = max(1e-7, 100 * epsilon()), 1e6, np.uint32(seed)
+        return Orbit(node, point, solver, *map(np.asarray, settings))
+
+    def start(self, nudge: float = 0.0) -> Position:
+        """The tangent vector is there for the step control. The error in the state alone depends
+        on the origin and the units of its variables, and can pass steps that are far too long."""
+        index = np.arange(self.node.dimension)
+        x = self.point * (1 - nudge * scatter(self.seed, index))
+        return Position.start((x, np.cos(index + 1.0)))
+
+    def _iterate(self, t: Array, x: Array) -> Array:
+        """One step of a map, with its last bits stirred. A map that shifts bits out, as the
+        Bernoulli and tent maps do, otherwise lands on exactly 0."""
+        stir = max(1e-12, 16 * epsilon()) * scatter(self.seed, t)
+        return self.node.dynamics(t, x * (1 - stir))
+
+    def _field(self, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.jvp(functools.partial(self.node.dynamics, t), (y[0],), (y[1],))
+
+    def _step(self, t: Array, h: Array, x: Array) -> Array:
+        if self.node.discrete:
+            return self._iterate(t, x)
+        return stepper(self.solver, self.rtol)[0](self.node.dynamics, t, h, x, None)[0]
+
+    def record(self, at: Position, stop: Any, steps: Any = PIECE) -> tuple[Piece, Position]:
+        """The next piece, which ends at `stop` or after `steps` steps."""
+        xp = arrays_for(stop)
+        return _record(self, at, xp.asarray(stop, float), np.asarray(steps))
+
+    def replayed(self, piece: Piece) -> Piece:
+        """The same piece, with the derivatives of its states by the node's parameters."""
+
+        def run(inputs: tuple[Orbit, Piece]) -> Array:
+            orbit, (times, states, *_) = inputs
+
+            def step(x: Array, inputs: Any) -> tuple[Array, Array]:
+                t, h, known = inputs
+                after = orbit._step(t, h, x)
+                return (known + (after - lax.stop_gradient(after)),) * 2
+
+            return lax.scan(step, states[0], (times[:-1], jnp.diff(times), states[1:]))[1]
+
+        return piece._replace(states=jnp.vstack([piece.states[:1], in_kernels(run, (self, piece))]))
+
+    def jacobians(self, piece: Piece, index: Array, times: Array) -> tuple[Array, Array]:
+        """Df and Dh at `times`, each of which lies in the step of `piece` with that `index`."""
+        at = functools.partial(jnp.take, axis=0, mode="clip")
+        begin, x = at(piece.times, index), at(piece.states, index)
+        if is_implicit(self.solver):  # whose steps are too long for slopes to be trusted
+            x = jax.vmap(self._step)(begin, times - begin, x)
+        elif not self.node.discrete:
+            end = at(piece.times, index + 1), at(piece.states, index + 1)
+            x = jax.vmap(self._between)(times, (begin, x), end)
+        return jax.vmap(self.node.jacobians)(times, barrier(x))
+
+    def _between(self, t: Array, begin: Any, end: Any) -> Array:
+        """The quintic that matches the state and two derivatives at each end of a step."""
+        h = end[0] - begin[0]
+        s = (t - begin[0]) / jnp.where(h > 0, h, 1)
+
+        def half(t: Array, x: Array, s: Array, h: Array) -> Array:
+            slope = self.node.dynamics(t, x)
+            bend = jax.jvp(self.node.dynamics, (t, x), (jnp.ones_like(t), slope))[1]
+            near = (x - begin[1]) * (1 + 3 * s + 6 * s * s) + s * h * (1 + 3 * s) * slope
+            return (1 - s) ** 3 * (near + (s * h) ** 2 / 2 * bend)
+
+        return begin[1] + half(begin[0], begin[1], s, h) + half(end[0], end[1], 1 - s, -h)
+
+
+@compiled
+def _record(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piece, Position]:
+    control, limit = Control(orbit.solver, orbit.rtol, paired, orbit.longest), at.steps + 8 * steps
+    discrete = orbit.node.discrete
+
+    def moving(at: Position) -> Array:
+        return (at.t + at.dt > at.t) | discrete
+
+    def step(carry: Any) -> Any:
+        before, slope, count, rows = carry
+        if discrete:
+            y = orbit._iterate(before.t, before.y[0]), orbit._field(before.t, before.y)[1]
+            at = Position(before.t + 1, y, before.dt, before.steps + 1)
+        else:
+            at, slope = control.attempt(orbit._field, before, stop, slope)
+        size = jnp.maximum(abs(at.y[1]).max(), 1e-30)
+        slope = None if slope is None else (slope[0], slope[1] / size)
+        row = jnp.concatenate([at.t[None], size[None], at.y[0]])
+        rows = lax.dynamic_update_index_in_dim(
+            rows, row, count + 1, 0, allow_negative_indices=False
+        )
+        return at._replace(y=(at.y[0], at.y[1] / size)), slope, count + (at.t > before.t), rows
+
+    def going(carry: Any) -> Array:
+        at, _, count, _ = carry
+        return (at.t < stop) & (count < steps) & (at.steps < limit) & moving(at)
+
+    first = jnp.concatenate([at.t[None], jnp.ones(1), at.y[0]])
+    slope = None if discrete else control.first_slope(orbit._field, at)
+    carry = at, slope, jnp.zeros((), int), jnp.tile(first, (PIECE + 1, 1))
+    at, _, count, rows = one_kernel(lambda carry: lax.while_loop(going, step, carry), carry)
+    rows = jnp.where(jnp.arange(PIECE + 1)[:, None] > count, rows[count].at[1].set(1), rows)
+    alive = moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)
+    return Piece(rows[:, 0], rows[:, 2:], rows[:, 1], count, alive), at
+
+
+_jacobians = compiled(Orbit.jacobians)
+_jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))
+
+
+def jacobians_along(node: Node, point: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Df and Dh at the first few thousand steps of an orbit."""
+    orbit = Orbit.plain(node, point)
+    piece = jax.device_get(orbit.record(orbit.start(), np.inf, 4096)[0])
+    return jax.device_get(_jacobians_at(node, piece.times[1:4097], piece.states[1:4097]))
+
+
+def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any, Any, Any]:
+    """Df and Dh at `count` evenly spaced times after a transient, and the spacing.
+
+    Given a `period`, they span a whole number of them, and so can be read round and round.
+    """
+    piece, at = jax.device_get(orbit.record(orbit.start(1e-7), np.inf))
+    interval = 1.0 if orbit.node.discrete else np.diff(piece.times[PIECE // 2 :]).mean() / 1.5
+    if period is not None:
+        interval = period * max(1, round(count * interval / period)) / count
+    times, parts = at.t + interval * np.arange(count), []
+    while len(times):
+        if piece.times[-1] <= times[0]:
+            piece, at = jax.device_get(orbit.record(at, np.inf))
+        inside = times[:PIECE][(times[:PIECE] < at.t) | ~piece.alive]
+        padded = np.resize(inside, PIECE)
+        found = _jacobians(orbit, piece, np.searchsorted(piece.times, padded, "right") - 1, padded)
+        parts.append([np.asarray(stack)[: len(inside)] for stack in found])
+        times = times[len(inside) :]
+    own, coupling = map(np.concatenate, zip(*parts, strict=True))
+    return own, coupling, np.asarray(interval, float)

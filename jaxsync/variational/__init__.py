@@ -1,0 +1,1 @@
+"""A state and a network, joined into the linear system that perturbations obey."""
