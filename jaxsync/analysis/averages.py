@@ -77,7 +77,7 @@ def joined(estimates: Sequence[Estimate]) -> Estimate:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *estimates)
 
 
-def together(jobs: Sequence[tuple[Averaged, np.ndarray]]) -> list[Estimate]:
+def together(jobs: Sequence[tuple[Averaged, np.ndarray]], packed: bool) -> list[Estimate]:
     """For each job at each of its σ. All have the same state and options, and known values."""
     if not isinstance(jobs[0][0].net, Modes):
         return [_one_network(job, sigma) for job, sigma in jobs]
@@ -93,7 +93,7 @@ def together(jobs: Sequence[tuple[Averaged, np.ndarray]]) -> list[Estimate]:
     sizes = np.array([len(jobs[i][1]) for i in order])
     lanes = np.repeat([len(jobs[i][0].net.offset) for i in order], sizes)[:, None]
     cells = lanes.cumsum(0) - lanes + np.minimum(np.arange(lanes.max()), lanes - 1)
-    whole = average(jobs[0][0].plan(groups[0]), groups, cells).estimate
+    whole = average(jobs[0][0].plan(groups[0])._replace(packed=packed), groups, cells).estimate
     places = dict(zip(order, map(slice, sizes.cumsum() - sizes, sizes.cumsum()), strict=True))
     return [jax.tree.map(lambda x, i=i: x[places[i], 0], whole) for i in range(len(jobs))]
 

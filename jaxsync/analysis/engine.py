@@ -143,14 +143,14 @@ def _solve_each(problem: Problem, sigma: Array) -> Estimate:
     return jax.tree.map(lambda x: x[: sigma.size], each)
 
 
-def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]]) -> list[Estimate]:
+def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]], packed: bool = True) -> list[Estimate]:
     """Each problem at each of its σ, on the host. All have the same state and options.
 
     Averages run together along one orbit. The rest run in blocks of a fixed size, so that a new
     number of them compiles nothing.
     """
     jobs = [(problem.averaged(), sigma) for problem, sigma in cells if problem.is_averaged]
-    averaged, results = iter(averages.together(jobs) if jobs else ()), []
+    averaged, results = iter(averages.together(jobs, packed) if jobs else ()), []
     for index, (problem, sigma) in enumerate(cells):
         if problem.is_averaged:
             results.append(_finished(problem, next(averaged), sigma, problem.valid))
@@ -180,6 +180,6 @@ def evaluate(problem: Problem, sigma: Array, label: str = "Computing") -> Estima
         )
         with progress_bar(label, pieces) as advance:
             flat = averages.joined(
-                in_threads(lambda s: solve_cells([(problem, s)])[0], parts, advance)
+                in_threads(lambda s: solve_cells([(problem, s)], batches > 1)[0], parts, advance)
             )
     return jax.tree.map(lambda x: x.reshape(sigma.shape + x.shape[1:]), flat)

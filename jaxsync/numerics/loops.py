@@ -7,12 +7,14 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from .._checks import is_traced
 from .._progress import report
+from .._types import Array
 
 State = TypeVar("State")
 
@@ -24,7 +26,7 @@ _LARGEST_INLINE_REDUCTION = 2048
 _INLINE = frozenset(
     """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
-    dynamic_update_slice remat2 checkpoint name
+    dynamic_update_slice remat2 complex conj imag real
     expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max
     min mul ne neg not one_minus_square optimization_barrier or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical
@@ -82,8 +84,9 @@ def one_kernel(function: Callable[[State], State], state: State) -> State:
 def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
     @jax.custom_batching.custom_vmap
     def kernel(*inputs: Any) -> list[Any]:
-        # XLA aborts on such a kernel if it has optimised a parameter away, so each one is also
-        # returned, and the barriers keep JAX from pruning it.
+        # XLA aborts on such a kernel if it has optimised a parameter away. So constants are hidden
+        # from it, each parameter is also returned, and the barriers keep JAX from pruning that.
+        inputs = lax.optimization_barrier(inputs)
         both = jax.jit(lambda *inputs: lax.optimization_barrier((call(*inputs), inputs)))(*inputs)
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
@@ -155,6 +158,22 @@ def repeat(
         (jnp.zeros((), int), state),
         reverse=reverse,
     )[1]
+
+
+def across(function: Callable[[Array, Array], Any], times: Array, states: Array) -> Any:
+    """`function(t, x)` along the last axis, which is also that of the results. Small arrays are
+    taken apart, so that XLA vectorises along that axis and transposes nothing."""
+    if len(states) > 8:
+        return jax.vmap(function, -1, -1)(times, states)
+
+    def entries(t: Array, x: list[Array]) -> Any:
+        results = function(t, jnp.stack(x))
+        shapes[:] = map(np.shape, results)
+        return [[jnp.asarray(result)[i] for i in np.ndindex(np.shape(result))] for result in results]
+
+    shapes: list[tuple[int, ...]] = []
+    found = jax.vmap(entries)(times, list(states))
+    return tuple(jnp.stack(each).reshape(*shape, -1) for each, shape in zip(found, shapes, strict=True))
 
 
 def select(condition: Any, if_true: State, if_false: State) -> State:

@@ -87,7 +87,8 @@ def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tup
 
     slopes = [barrier(field(t, y)) if slope is None else slope]
     for c, row in zip(tableau.c, tableau.a_lower, strict=True):
-        stage = barrier(jax.tree.map(jnp.add, y, weighted(row, slopes)))
+        stage = jax.tree.map(jnp.add, y, weighted(row, slopes))
+        stage = barrier(stage) if sum(x.size for x in jax.tree.leaves(y)) > 16 else stage
         slopes.append(barrier(field(t + float(c) * h, stage)))
     return stage, weighted(tableau.b_error, slopes), slopes[-1]  # the last stage is the solution
 

@@ -29,9 +29,11 @@ def _scatter(index: Any) -> Array:
 
 
 def matmul(left: Any, right: Any) -> Any:
-    """`left @ right`. Tiny arrays are multiplied inline, which beats a call to a library."""
-    if isinstance(left, Planar) or left.shape[1] > 4:
+    """`left @ right`, on the first two axes. Tiny arrays are multiplied inline, which beats a call to a library."""
+    if isinstance(left, Planar):
         return left @ right
+    if left.shape[1] > 4:
+        return jnp.einsum("ij...,jk...->ik...", left, right)
     return sum(left[:, k, None] * right[None, k] for k in range(left.shape[1]))
 
 

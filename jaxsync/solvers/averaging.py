@@ -40,6 +40,7 @@ class Standing(NamedTuple):
     steps: Array
     drift: Array  # the growth in half steps less that in whole ones, over the time `audited`
     audited: Array
+    signs: Array  # how many stages in a row have each shown too much bias
     strikes: Array  # how often finer steps have failed to lower the bias
     rejected: Array  # the bias when the steps were last refined
     time: Array
@@ -78,7 +79,7 @@ def _fresh(plan: Plan, tangents: Tangents) -> Standing:
             zero.astype(int),
             zero,
         ),
-        *(np.zeros(unknown.shape[:2]), zero, zero.astype(int), zero + np.inf),
+        *(np.zeros(unknown.shape[:2]), zero, *[zero.astype(int)] * 2, zero + np.inf),
         *(unknown[:, :1], unknown, unknown[..., 0], unknown[..., 0]),
         xp.where(hopeless, int(Code.STEP_LIMIT), 0),
     )
@@ -97,8 +98,9 @@ def _read(
     """The lanes that have just run a stage, given their tallies in whole and in half steps."""
     xp, (tally, twin), track = arrays_for(plan, stage, tallies), tallies, plan.track
     window, spacing = plan.window(stage), plan.spacing(stage)
-    drift = xp.where(stage > 0, before.drift, 0) + (twin.growth - tally.growth).sum(-1)
-    audited = xp.where(stage > 0, before.audited, 0) + audited
+    latest = (twin.growth - tally.growth).sum(-1)
+    sign = (before.doubt[:, None] * abs(latest) > audited * plan.tolerance(0.0) / 2).any(-1)
+    drift, audited = xp.where(stage > 0, before.drift, 0) + latest, (stage > 0) * before.audited + audited
     shift = drift / audited[:, None]
     running, noise = window.read(tally.growth, tally.spans)
     time = window.marks * spacing + 0 * tally.spans[..., :1]
@@ -109,16 +111,20 @@ def _read(
     noise = xp.where(
         span < 4 * before.slowest[:, None], np.inf, xp.hypot(noise, mixes * 0.5 / span)
     )
+    # A shake that changes the growth many times over shows that rounding may have set it.
+    felt = abs(shift) * xp.maximum(before.slowest[:, None], 8 * plan.spacing(0)) > 2
+    unsound = mixes & felt & (abs(shift) > plan.tolerance(shift) / 10)
     gone = tally.vanished >= time[..., 0]
     after = before._replace(
         stage=0 * before.stage + stage + 1,
         steps=steps,
         drift=drift,
         audited=audited,
+        signs=sign * ((stage > 0) * before.signs + 1),
         time=time,
         running=xp.where(gone[..., None], -np.inf, running + 16 / 15 * shift[..., None]),
         noise=xp.where(gone, 0.0, noise),
-        bias=xp.where(gone, 0.0, before.doubt[:, None] * abs(shift)),
+        bias=xp.where(gone, 0.0, xp.where(unsound, np.inf, before.doubt[:, None] * abs(shift))),
     )
     failure = xp.where(alive, (steps > plan.limit) * int(Code.STEP_LIMIT), int(Code.DIVERGED))
     return jax.tree.map(
@@ -140,14 +146,16 @@ def _is_done(plan: Plan, standing: Standing, cells: np.ndarray) -> Array:
 
 
 def _judge(
-    plan: Plan, standing: Standing, ran: Any, cells: np.ndarray, mixes: bool
+    plan: Plan, standing: Standing, ran: Any, cells: np.ndarray
 ) -> tuple[Standing, Any]:
     """With finer steps for those that ran and need them; and which lanes have more to do."""
     xp, (noise, bias) = arrays_for(plan, standing), (standing.noise, standing.bias)
     waiting = ~_is_done(plan, standing, cells) & (standing.failure == 0)
-    # Starting again costs little at first, and much later on. A fixed duration sets its own error.
-    allowed = xp.where(standing.stage > 2, 0.8, 0.5)[:, None] * plan.tolerance(standing.value)
-    excess = (bias / xp.fmax(allowed, noise / (30 if plan.options.duration is None else 3))).max(-1)
+    # One stage can show a large drift by chance. Two in a row are believed, and an early new start
+    # costs little. Otherwise the bias can wait until it matters beside the noise.
+    early = ((standing.signs > 1) & (standing.stage <= 3))[:, None]
+    tol = plan.tolerance(standing.value)
+    excess = (bias / xp.where(early, tol / 2, xp.fmax(0.7 * tol, noise / 3))).max(-1)
     coarse, largest = ran & waiting & ~(excess <= 1), bias.max(-1)
     strikes = standing.strikes + (coarse & ~(largest < standing.rejected / 1.5))
     factor = xp.where(excess < 16, 2.0, 4.0)
@@ -156,7 +164,7 @@ def _judge(
     )
     again = coarse & ~stuck
     # A bias that finer steps do not cure says nothing about the size of the error.
-    unknown = (stuck & ((strikes > 0) | mixes))[:, None] & (bias > 8 * noise)
+    unknown = (stuck & (strikes > 0))[:, None] & (bias > 8 * noise)
     cause = xp.where(xp.isnan(largest), int(Code.NOT_FINITE), int(Code.TOLERANCE_NOT_MET))
     standing = standing._replace(
         parts=xp.where(again, factor * standing.parts, standing.parts),
@@ -223,11 +231,11 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
     standing, tally = _stacked([_fresh(plan, g) for g in groups]), plan.blank(first, starts[-1])
     clocks = [group.clock() for group in groups]
     active, positions = standing.failure == 0, {0: plan.track.start}
-    width = 1 if is_implicit(plan.scheme.solver) else first.width(plan.track.dimension)
+    width = 1 if is_implicit(plan.scheme.solver) else first.width(starts[-1], plan.packed, plan.track.discrete)
     while active.any():
         stage = int(standing.stage[active].min())
         ran = active & (standing.stage == stage)
-        keys = np.stack([group_of, standing.parts, _is_light(plan, first, standing)], 1)
+        keys = np.stack([group_of, standing.parts, _is_light(plan, width, standing)], 1)
         batches, runs, members = [], [], []
         for key in np.unique(keys[ran], axis=0):
             lanes, group = np.flatnonzero(ran & (keys == key).all(1)), int(key[0])
@@ -248,17 +256,18 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
             lanes,
             _read(plan, stage, _take(standing, lanes), first.mixes, both, steps, audited, alive),
         )
-        standing, active = _judge(plan, standing, ran, cells, first.mixes)
+        standing, active = _judge(plan, standing, ran, cells)
         report(_share_done(plan, standing, active))
     return standing
 
 
-def _is_light(plan: Plan, tangents: Tangents, standing: Standing) -> Array:
+def _is_light(plan: Plan, width: int, standing: Standing) -> Array:
     """Which lanes take their whole steps in single precision, which is twice as fast. Rounding is
     then far below the tolerance, and it would show as bias, since half steps never do so."""
-    plain = plan.scheme.solver is None and not plan.track.discrete and tangents.width(1) >= 64
+    plain = plan.scheme.solver is None and not plan.track.discrete and width >= 64
     loose = plan.tolerance(0.0) * plan.track.pace > 3e-6 * standing.parts
-    return (standing.rejected == np.inf) & loose & plain
+    brisk = standing.slowest < 4 * plan.spacing(0)  # or one direction may fall out of range
+    return (standing.rejected == np.inf) & loose & brisk & plain
 
 
 def _share_done(plan: Plan, standing: Standing, active: Any) -> float:
@@ -289,7 +298,7 @@ def _in_step(plan: Plan, tangents: Tangents) -> Average:
         both, counts = run.tallies + twin.tallies, jnp.full(lanes, run.steps)
         after = before._replace(parts=jnp.full(lanes, parts))
         after = _read(plan, stage, after, tangents.mixes, both, counts, audited, alive)
-        judged = _judge(plan, after, True, cells, tangents.mixes)
+        judged = _judge(plan, after, True, cells)
         return *select(active.any(), judged, (before, active)), run.tallies[0], at, run.steps
 
     standing = _fresh(plan, tangents)

@@ -164,7 +164,8 @@ def by_solver(
 ) -> Scaled:
     """For any flow: adaptive steps. NaN if `limit` of them are not enough."""
     x, motion = system.motion(level)
+    start = np.multiply.outer(np.eye(system.size), np.ones(system.lanes))
     control = Control(solver, rtol, paired, lax.stop_gradient(system.clock.longest_step))
-    return propagate(motion, (x, np.eye(system.size)), system.span(level), control, limit, reverse)[
+    return propagate(motion, (x, start), system.span(level), control, limit, reverse)[
         1
     ]

@@ -19,17 +19,16 @@ from .._checks import arrays_for, is_traced
 from .._progress import report
 from .._types import Array
 from ..numerics.functions import compiled
-from ..numerics.loops import in_kernels, persist
-from ..numerics.march import Position
+from ..numerics.loops import in_kernels, persist, select
 from ..numerics.statistics import taper
 from ..variational.tables import Cursor, Table, Track
 from ..variational.tangents import Tangents, Vectors
 from .stages import Plan
 
 _BLOCK = 64  # steps between the states that the backward pass keeps
-_CUT = 100.0  # the most cancellation in the product of the two vectors
+_CUT = 60.0  # the most cancellation in the product of the two vectors
 _WINDOWS = 16, 1024  # the fewest and the most
-_AIM, _WORST = 0.025, 0.1  # relative standard errors: to stop at, and to refuse beyond
+_AIM, _WORST = 0.03, 0.1  # relative standard errors: to stop at, and to refuse beyond
 
 
 class Question(NamedTuple):
@@ -70,21 +69,20 @@ def _block(inputs: Any) -> tuple[Vectors, Array]:
 
 
 @compiled
-def _window(plan: Plan, question: Question, at: Position, vectors: Vectors) -> tuple[Any, ...]:
-    """The gradient over one table, the weight that it deserves, and where the next begins."""
-    piece, chaotic = plan.track.orbit.record(at, np.inf)[0], question.chaotic
+def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tuple[Any, ...]:
+    """The gradient over one table, the weight that it deserves, and its last time and vectors."""
+    begin, chaotic = piece.times[0], question.chaotic
     parts = eqxi.unvmap_max(question.parts.astype(int)).astype(float)
 
     def growth(moving: Any) -> tuple[Array, Any]:
         track, tangents = question.build(moving)
         clock, own = tangents.clock(), piece
         if any(jax.tree.leaves(question.own)):
-            replay = track.orbit.replayed(piece).states
-            own = piece._replace(states=jnp.where(chaotic, piece.states, replay))
+            own = select(chaotic, piece, track.orbit.replayed(piece))
         # A new period shifts the network against the orbit, but only within this window.
         stretch = jnp.mean(clock.cycle / lax.stop_gradient(clock.cycle)) - 1
-        track = track._replace(tempo=1 + chaotic * stretch, offset=~chaotic * at.t * stretch)
-        capacity, cursor = track.capacity(), Cursor(at.t, jnp.zeros(()))
+        track = track._replace(tempo=1 + chaotic * stretch, offset=~chaotic * begin * stretch)
+        capacity, cursor = track.capacity(), Cursor(begin, jnp.zeros(()))
         table = track.tabulate(own, clock if clock.switches else None, parts, cursor, capacity)[0]
         steps, coupling = table.by_step(), table.coupling if table.coupling.ndim == 2 else None
         cut = jnp.where(chaotic | (not clock.periodic), _CUT, jnp.inf)
@@ -94,14 +92,14 @@ def _window(plan: Plan, question: Question, at: Position, vectors: Vectors) -> t
             jax.tree.map(lambda x: x.reshape(-1, min(_BLOCK, capacity), *x.shape[1:]), steps),
         )
         edges = lax.stop_gradient(table.edges)
-        weights = taper(((edges[:-1] + edges[1:]) / 2 - at.t) / (edges[-1] - at.t), 0.35)
+        weights = taper(((edges[:-1] + edges[1:]) / 2 - begin) / (edges[-1] - begin), 0.35)
         weight = weights @ jnp.diff(edges)
         total = weights @ jnp.log(sizes.reshape(capacity, -1))
         return total + weight * question.period_slope * stretch, (weight, edges[-1], end)
 
     slopes, (weight, stop, end) = jax.jacrev(growth, has_aux=True)(question.moving)
     slopes = jax.tree.map(lambda slope: slope / weight, slopes)
-    return slopes, weight, plan.track.orbit.record(at, stop)[1], end
+    return slopes, weight, stop, end
 
 
 class _Sums(NamedTuple):
@@ -139,8 +137,11 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
 
     def one_window(carry: Any) -> Any:
         sums, at, vectors = carry
-        slopes, weight, at, vectors = _window(plan, question, at, vectors)
-        slopes, weight = jax.tree.map(xp.asarray, (slopes, weight * (sums.count >= 0)))
+        piece, onward = plan.track.orbit.record(at, np.inf)
+        slopes, weight, stop, vectors = _window(plan, question, piece, vectors)
+        whole = not is_traced(stop) and float(stop) == float(onward.t)
+        at = onward if whole else plan.track.orbit.record(at, stop)[1]
+        slopes, weight = jax.tree.map(xp.asarray, (slopes, xp.asarray(weight) * (sums.count >= 0)))
         slopes = jax.tree.map(
             lambda slope, own: xp.where(
                 sums.count < 0, 0, xp.where(own & question.chaotic, np.nan, slope)

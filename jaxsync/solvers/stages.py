@@ -32,13 +32,15 @@ _SHAKE = 1e-9
 
 
 class Plan(NamedTuple):
-    """`tol` is the default tolerance, and `limit` the most steps for one lane."""
+    """`tol` is the default tolerance, and `limit` the most steps for one lane. Lanes that are
+    `packed` run in wide blocks however few they are, and so agree to the last bit."""
 
     track: Track
     scheme: Scheme
     options: Options
     tol: Any
     limit: Any
+    packed: bool = False
 
     def tolerance(self, value: Any) -> Any:
         """A default tolerance is relative for exponents larger than 1."""

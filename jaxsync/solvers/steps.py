@@ -70,12 +70,8 @@ class Scheme(NamedTuple):
 
         def leg(table: Table, first: Any, vectors: Vectors) -> tuple[Vectors, Array]:
             rates = table.rates(pulls, self.links, first, steps)
-            rows = lax.fori_loop(
-                np.uint32(0),
-                np.uint32(steps),
-                lambda k, rows: self.step(*rates(k), rows),
-                tangents.split(vectors),
-            )
+            rows, step = tangents.split(vectors), lambda k, rows: self.step(*rates(k), rows)
+            rows = step(0, rows) if steps == 1 else lax.fori_loop(np.uint32(0), np.uint32(steps), step, rows)
             return tangents.settle(tangents.join(rows, len(vectors)))
 
         return leg

@@ -4,6 +4,9 @@ The propagator over the cycle's period is a function of the mode's phase alone, 
 If the ratio of the periods were a fraction p/q, the product of q of them would be a monodromy
 matrix. The exponent is the limit of its Floquet exponent over ever closer fractions, which it
 approaches far faster than an average would.
+
+That exponent still depends on the first phase, by about 1/q, and is averaged over it. The product's
+trace has the period 1/q in that phase and only a few harmonics, so a few products give them all.
 """
 
 import math
@@ -15,81 +18,98 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
-from ..numerics.loops import one_kernel, repeat
-from ..numerics.matrices import Scaled, epsilon, log_radius
+from ..numerics.loops import barrier, one_kernel, repeat
+from ..numerics.matrices import Scaled, epsilon, log_radius, matmul
 from ..variational.periodic import OnCycle
 from .estimate import Code, Options
 from .floquet import step_limit
 from .monodromy import by_solver
 
 TOLERANCE = 1e-6
-_BLOCK = 16  # phases that are integrated together, and that the coarsest table has
-_LEVELS = 9  # each has twice the phases of the last, and three times the factors
+_BLOCK = 32  # phases that are integrated together, and that the coarsest table has
+_LEVELS = 8  # how often their number may double
+_RESONANT = 128  # the largest q of a resonance
+_LEG = 8  # factors between rescalings
 _STENCIL = np.arange(-3, 5)
+_WEIGHTS = np.array([-1.0, 7, -21, 35, -35, 21, -7, 1]) / 5040  # of Lagrange's formula on it
+_STARTS = np.arange(8) / 8  # in units of 1/q
+_RESAMPLE = np.fft.irfft(np.fft.rfft(np.eye(8)) * [1, 1, 1, 1, 0.5], 2048) * 256
 
 
-def fraction(ratio: Array, most: Array) -> tuple[Array, Array]:
-    """p/q close to `ratio`, with q from `most`/2 to `most`, or less if that is exact."""
+def fraction(ratio: Array, least: Array) -> tuple[Array, Array]:
+    """The first convergent p/q of `ratio` with q of at `least` so much, unless a small one is exact.
+    If that would be far too large, it is a fraction on the way to it."""
     resolution = max(1e-10, 16 * epsilon()) * ratio
 
     def going(carry: Any) -> Array:
-        (p, q), (_, earlier), _ = carry
-        return (abs(q * ratio - p) > q * resolution) & (q + earlier <= most)
+        (p, q), _, _ = carry
+        return (q < least) & ((abs(q * ratio - p) > q * resolution) | (q > _RESONANT))
 
     def step(carry: Any) -> Any:
         last, earlier, rest = carry
-        term = jnp.clip(jnp.floor(1 / rest), 1, jnp.floor((most - earlier[1]) / last[1]))
+        term = jnp.clip(jnp.floor(1 / rest), 1, jnp.ceil(16 * least / last[1]))
         return term * last + earlier, last, 1 / rest - term
 
     whole = jnp.floor(ratio)
-    p, q = lax.while_loop(going, step, (jnp.array([whole, 1]), jnp.array([1.0, 0]), ratio - whole))[
-        0
-    ]
-    return p % q, q
+    return tuple(lax.while_loop(going, step, (jnp.array([whole, 1]), jnp.array([1.0, 0]), ratio - whole))[0])
 
 
-def _interpolated(table: Array, place: Array) -> Array:
-    """The polynomial through the eight nearest entries."""
-    below = jnp.floor(place)
-    offsets = [place - below - node for node in _STENCIL]
-    near = lax.dynamic_slice_in_dim(table, below.astype(np.uint32), len(_STENCIL))
-    weights = (
-        math.prod(offsets[:k] + offsets[k + 1 :]) / np.prod(np.delete(node - _STENCIL, k))
-        for k, node in enumerate(_STENCIL)
-    )
-    return sum(weight * entry for weight, entry in zip(weights, near, strict=True))
-
-
-def _at_level(system: OnCycle, options: Options, level: Array) -> Array:
-    count, size = _BLOCK << level, system.size
+def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
+    """The propagators at evenly spaced phases, on one scale, and wrapped around for `_STENCIL`."""
+    count, size, most = _BLOCK << level, system.size, _BLOCK << _LEVELS
     rtol = options.tolerance(TOLERANCE) * jnp.minimum(system.span(), 1 / system.speed())
-    rtol = jnp.clip(30 * rtol / 4.0**level, 1e3 * epsilon(), 1e-4)
-
-    def propagator(index: Array) -> Scaled:
-        moved = system._replace(phase=index / count)
-        return by_solver(moved, 1, options.solver, rtol, step_limit(system, options))
+    rtol = jnp.clip(3 * rtol / 3.0**level, 1e3 * epsilon(), 1e-4)
 
     def fill(block: Array, table: Scaled) -> Scaled:
-        found = jax.vmap(propagator)(block * _BLOCK + jnp.arange(_BLOCK))
+        moved = system._replace(phase=(block * _BLOCK + jnp.arange(_BLOCK)) / count)
+        matrices, log = by_solver(moved, 1, options.solver, rtol, step_limit(system, options))
+        found = Scaled(jnp.moveaxis(matrices, -1, 0), jnp.full(_BLOCK, log))
         put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0)  # noqa: E731
         return jax.tree.map(put, table, found)
 
-    most = _BLOCK << (_LEVELS - 1)
-    table = repeat(
-        1 << level, fill, Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf))
-    )
-    scale = table.log.max()
-    rows = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) % count
-    matrices = (table.matrix * jnp.exp(table.log - scale)[:, None, None])[rows]
-    p, q = fraction(system.span() / system.clock.cycle, 512 * 3.0**level)
+    table = repeat(1 << level, fill, Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf)))
+    rows, scale = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) & (count - 1), table.log.max()
+    return Scaled((table.matrix * jnp.exp(table.log - scale)[:, None, None])[rows], scale)
 
-    def factor(_: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
+
+def _products(table: Array, count: Array, p: Array, q: Array) -> Scaled:
+    """The product of q factors from each of `_STARTS`, which lie on the last axis."""
+
+    def factor(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         product, phase = carry
-        matrix = _interpolated(matrices, phase * (count / q))
-        return Scaled(matrix, 0.0) @ product, phase + jnp.where(phase + p < q, p, p - q)
+        below = jnp.floor(phase * (count / q))
+        gaps = [(phase + _STARTS) * (count / q) - below - node for node in _STENCIL]
+        weights = barrier([w * math.prod(gaps[:k] + gaps[k + 1 :]) for k, w in enumerate(_WEIGHTS)])
+        near = lax.dynamic_slice_in_dim(table, below.astype(np.uint32), len(_STENCIL))
+        matrix = barrier(sum(near[k, ..., None] * weight for k, weight in enumerate(weights)))
+        return matmul(matrix, product), phase + jnp.where(phase + p < q, p, p - q)
 
-    product = one_kernel(lambda c: repeat(q, factor, c), (Scaled.identity(size), jnp.zeros(())))[0]
-    return (scale + log_radius(product) / q) / system.span()
+    def leg(k: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
+        matrix, phase = repeat(jnp.minimum(_LEG, q - _LEG * k), factor, (carry[0].matrix, carry[1]))
+        return Scaled.of(matrix, carry[0].log), phase
+
+    start = Scaled(jnp.eye(table.shape[1])[..., None] + 0 * _STARTS, jnp.zeros(())), jnp.zeros(())
+    return one_kernel(lambda carry: repeat(q / _LEG, leg, carry), start)[0]
+
+
+def _mean_log_radius(products: Scaled) -> Array:
+    """Over all first phases. After so many factors only two multipliers matter, and the traces of
+    the product and of its square give their sum and their product."""
+    total, squares = jnp.trace(products.matrix), jnp.trace(matmul(products.matrix, products.matrix))
+    total, product = jnp.array([total, (total**2 - squares) / 2]) @ _RESAMPLE
+    split = total**2 / 4 - product
+    radius = jnp.where(split > 0, abs(total) / 2 + jnp.sqrt(abs(split)), jnp.sqrt(abs(product)))
+    return products.log + jnp.log(radius).mean()
+
+
+def _at_level(system: OnCycle, options: Options, level: Array, least: Array) -> tuple[Array, ...]:
+    """The exponent, an allowance for the fraction, and its denominator."""
+    table, ratio = _tabulated(system, options, level), system.span() / system.clock.cycle
+    p, q = fraction(ratio, least)
+    products = _products(table.matrix, _BLOCK << level, p % q, q)
+    own = log_radius(Scaled(products.matrix[..., 0], products.log))  # in resonance, the phase counts
+    growth = table.log + jnp.where(q > _RESONANT, _mean_log_radius(products), own) / q
+    return growth / system.span(), system.speed() * abs(ratio - p / q), q
 
 
 def torus_exponent(system: OnCycle, options: Options) -> tuple[Array, Array, Array]:
@@ -98,17 +118,15 @@ def torus_exponent(system: OnCycle, options: Options) -> tuple[Array, Array, Arr
     floor = system.blur(1e3 * epsilon())
 
     def climb(carry: Any) -> Any:
-        level, last, last_change, _ = carry
-        value = _at_level(system, options, level)
+        level, q, last, last_change, _ = carry
+        value, allowance, q = _at_level(system, options, level, jnp.clip(q + 1, 256 << level, 768 << level))
         change = abs(value - last)
-        return level + 1, value, change, jnp.maximum(change, last_change / 8) + floor
+        return level + 1, q, value, change, jnp.maximum(2 * change, last_change / 4) + allowance + floor
 
     def going(carry: Any) -> Array:
-        level, value, _, error = carry
-        return (level < _LEVELS) & ~options.is_met(value, error, TOLERANCE) & ~jnp.isnan(value)
+        level, _, value, _, error = carry
+        return (level <= _LEVELS) & ~options.is_met(value, error, TOLERANCE) & ~jnp.isnan(value)
 
-    unknown = jnp.array(jnp.inf)
-    _, value, _, error = lax.while_loop(
-        going, climb, (jnp.zeros((), int), unknown, unknown, unknown)
-    )
+    start = jnp.zeros((), int), jnp.zeros(()), *[jnp.array(jnp.inf)] * 3
+    _, _, value, _, error = lax.while_loop(going, climb, start)
     return value, error, jnp.where(jnp.isnan(value), int(Code.STEP_LIMIT), 0)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from .._checks import arrays_for
 from .._types import Array
 from ..numerics.functions import compiled
-from ..numerics.loops import barrier, in_kernels, one_kernel
+from ..numerics.loops import across, barrier, in_kernels, one_kernel
 from ..numerics.march import Control, Position, is_implicit, paired, stepper
 from ..numerics.matrices import epsilon
 from ..numerics.statistics import scatter
@@ -44,13 +44,15 @@ def escaped(x: Array, start: Array) -> Array:
 
 class Piece(NamedTuple):
     """`count` steps of an orbit; later entries repeat the last. At each step a tangent vector grew
-    by one of the `sizes`. `alive` is false if the orbit has diverged, or cannot go on."""
+    by one of the `sizes`. A flow's `rates` are the first two derivatives of its states.
+    `alive` is false if the orbit has diverged, or cannot go on."""
 
     times: Float[Array, " steps+1"]
     states: Float[Array, "steps+1 d"]
     sizes: Float[Array, " steps+1"]
     count: Array
     alive: Array
+    rates: Float[Array, "2 d steps+1"] | Any = None
 
     def is_chaotic(self) -> Any:
         """Whether the vector grew steadily, and by more than shear can explain."""
@@ -113,31 +115,39 @@ class Orbit(NamedTuple):
 
             return lax.scan(step, states[0], (times[:-1], jnp.diff(times), states[1:]))[1]
 
-        return piece._replace(states=jnp.vstack([piece.states[:1], in_kernels(run, (self, piece))]))
+        states = jnp.vstack([piece.states[:1], in_kernels(run, (self, piece._replace(rates=None)))])
+        return self._with_rates(piece._replace(states=states))
+
+    def _with_rates(self, piece: Piece) -> Piece:
+        """An implicit solver's steps are too long for slopes to be trusted between them."""
+
+        def both(t: Array, x: Array) -> Any:
+            slope = self.node.dynamics(t, x)
+            return slope, jax.jvp(self.node.dynamics, (t, x), (jnp.ones_like(t), slope))[1]
+
+        plain = self.node.discrete or is_implicit(self.solver)
+        return piece if plain else piece._replace(rates=across(both, piece.times, piece.states.T))
 
     def jacobians(self, piece: Piece, index: Array, times: Array) -> tuple[Array, Array]:
-        """Df and Dh at `times`, each of which lies in the step of `piece` with that `index`."""
-        at = functools.partial(jnp.take, axis=0, mode="clip")
-        begin, x = at(piece.times, index), at(piece.states, index)
-        if is_implicit(self.solver):  # whose steps are too long for slopes to be trusted
-            x = jax.vmap(self._step)(begin, times - begin, x)
+        """Df and Dh at `times`, which are their last axis. Each time lies in the step of `piece`
+        with that `index`."""
+        index = jnp.clip(index, 0, PIECE - 1).astype(np.uint32)
+
+        def ends(values: Any) -> list[Array]:
+            return [values.at[..., k].get(mode="promise_in_bounds") for k in (index, index + 1)]
+
+        (begin, end), (x, y) = ends(jnp.asarray(piece.times)), ends(jnp.asarray(piece.states).T)
+        if piece.rates is not None:
+            # The quintic that matches the state and two derivatives at each end of a step.
+            (v, w), (a, b) = (ends(jnp.asarray(rate)) for rate in piece.rates)
+            after, before = barrier((times - begin, end - times))
+            s = barrier(after / jnp.where(end > begin, after + before, 1))
+            early = (1 - s) ** 3 * after * ((1 + 3 * s) * v + after / 2 * a)
+            late = (10 - 15 * s + 6 * s * s) * (y - x) + before * ((3 * s - 4) * w + before / 2 * b)
+            x = x + early + s**3 * late
         elif not self.node.discrete:
-            end = at(piece.times, index + 1), at(piece.states, index + 1)
-            x = jax.vmap(self._between)(times, (begin, x), end)
-        return jax.vmap(self.node.jacobians)(times, barrier(x))
-
-    def _between(self, t: Array, begin: Any, end: Any) -> Array:
-        """The quintic that matches the state and two derivatives at each end of a step."""
-        h = end[0] - begin[0]
-        s = (t - begin[0]) / jnp.where(h > 0, h, 1)
-
-        def half(t: Array, x: Array, s: Array, h: Array) -> Array:
-            slope = self.node.dynamics(t, x)
-            bend = jax.jvp(self.node.dynamics, (t, x), (jnp.ones_like(t), slope))[1]
-            near = (x - begin[1]) * (1 + 3 * s + 6 * s * s) + s * h * (1 + 3 * s) * slope
-            return (1 - s) ** 3 * (near + (s * h) ** 2 / 2 * bend)
-
-        return begin[1] + half(begin[0], begin[1], s, h) + half(end[0], end[1], 1 - s, -h)
+            x = jax.vmap(self._step, (0, 0, 1), 1)(begin, times - begin, x)
+        return across(self.node.jacobians, times, barrier(x))
 
 
 @compiled
@@ -173,7 +183,7 @@ def _record(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
     at, _, count, rows = one_kernel(lambda carry: lax.while_loop(going, step, carry), carry)
     rows = jnp.where(jnp.arange(PIECE + 1)[:, None] > count, rows[count].at[1].set(1), rows)
     alive = moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)
-    return Piece(rows[:, 0], rows[:, 2:], rows[:, 1], count, alive), at
+    return orbit._with_rates(Piece(rows[:, 0], rows[:, 2:], rows[:, 1], count, alive)), at
 
 
 _jacobians = compiled(Orbit.jacobians)
@@ -203,7 +213,7 @@ def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any,
         inside = times[:PIECE][(times[:PIECE] < at.t) | ~piece.alive]
         padded = np.resize(inside, PIECE)
         found = _jacobians(orbit, piece, np.searchsorted(piece.times, padded, "right") - 1, padded)
-        parts.append([np.asarray(stack)[: len(inside)] for stack in found])
+        parts.append([np.moveaxis(stack, -1, 0)[: len(inside)] for stack in found])
         times = times[len(inside) :]
     own, coupling = map(np.concatenate, zip(*parts, strict=True))
     return own, coupling, np.asarray(interval, float)

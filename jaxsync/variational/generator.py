@@ -25,8 +25,8 @@ _MOST_ROWS = 8
 
 
 def generator(own: Array, coupling: Array, pull: Any) -> Array:
-    """The matrix, for Df = `own` and Dh = `coupling`. `pull` is a number or a matrix."""
-    if jnp.ndim(pull) == 0:
+    """The matrix, for Df = `own` and Dh = `coupling`. `pull` is a matrix, or any numbers."""
+    if jnp.ndim(pull) < 2:
         return own - pull * coupling
     return jnp.kron(jnp.eye(len(pull)), own) - jnp.kron(pull, coupling)
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from ..networks.timing import Clock, Modes
 from ..networks.weighted import SparseNetwork
+from ..numerics.loops import barrier
 from ..numerics.march import Field
 from ..numerics.matrices import largest, norm
 from ..numerics.planar import Planar, Traceless, combination
@@ -27,6 +28,8 @@ class Periodic(NamedTuple):
     state: Constant
     net: Any
     sigma: Array
+
+    lanes = ()  # type: ignore[misc]
 
     @property
     def size(self) -> int:
@@ -132,7 +135,8 @@ class Periodic(NamedTuple):
 
 class OnCycle(NamedTuple):
     """One mode along a limit cycle, over one period of that. The mode's own cycle, if it has one,
-    is a share `phase` of the way round when that period begins."""
+    is a share `phase` of the way round when that period begins. Many phases share the orbit and
+    its steps, on a last axis of the generator."""
 
     state: Cycle
     net: Modes
@@ -149,6 +153,10 @@ class OnCycle(NamedTuple):
     @property
     def clock(self) -> Clock:
         return self.net.clock()
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        return jnp.shape(self.phase)
 
     def span(self, level: Any = 1) -> Array:
         """Level 0 takes the coarser solution of the cycle, so that its error shows."""
@@ -172,9 +180,13 @@ class OnCycle(NamedTuple):
             segment = clock.segment(t + head_start)
 
             def rates(t: Array, x: Array) -> tuple[Array, Array]:
-                alpha = self.sigma * self.net.eigenvalues(segment, t / clock.cycle + self.phase)
-                return model.dynamics(t, x), generator(*model.jacobians(t, x), real_form(alpha))
+                matrices, phase = model.jacobians(t, x), t / clock.cycle + self.phase
+                if not self.lanes:
+                    alpha = real_form(self.sigma * self.net.eigenvalues(segment, phase))
+                    return model.dynamics(t, x), generator(*matrices, alpha)
+                alpha = self.sigma * jax.vmap(self.net.eigenvalues)(jnp.broadcast_to(segment, self.lanes), phase)
+                return model.dynamics(t, x), generator(*(m[..., None] for m in matrices), barrier(alpha))
 
-            return rates, clock.next_switch(t + head_start) - head_start
+            return rates, jnp.min(clock.next_switch(t + head_start) - head_start)
 
         return jnp.asarray(self.state.points)[jnp.minimum(level, 1)], piece

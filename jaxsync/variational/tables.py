@@ -42,32 +42,38 @@ class Table(NamedTuple):
 
     edges: Float[Array, " steps+1"]
     times: Float[Array, " steps+1"]
-    own: Float[Array, "nodes d d"]
+    own: Float[Array, "d d nodes"]
     coupling: Array
     count: Array
+
+    @property
+    def per_step(self) -> int:
+        return 1 + (self.own.shape[-1] > 2 * (len(self.edges) - 1))
 
     def by_step(self) -> "Table":
         """A table of one step for each, stacked on a new first axis, and without a constant Dh."""
         steps = np.arange(len(self.edges) - 1)[:, None]
-        per_step = len(self.own) // len(steps)
+        per_step = self.per_step
         ends, nodes = steps + np.arange(2), per_step * steps + np.arange(per_step + 1)
-        coupling = self.coupling[nodes] if self.coupling.ndim == 3 else None
-        return Table(self.edges[ends], self.times[ends], self.own[nodes], coupling, None)  # type: ignore[arg-type]
+        own, coupling = (jnp.moveaxis(m[..., nodes], 2, 0) if m.ndim == 3 else None for m in self[2:4])
+        return Table(self.edges[ends], self.times[ends], own, coupling, None)  # type: ignore[arg-type]
 
     def rates(
         self, pulls: Pulls, links: Links, first: Any, steps: int
     ) -> Callable[[Array], tuple[Array, Callable[[int, Rows], Rows]]]:
         """For each of some steps from `first` on, by its number: its length, and the generator's
         action at its start (0), middle (1) and end (2)."""
-        edges, times = (lax.dynamic_slice_in_dim(x, first, steps + 1) for x in self[:2])
-        pull_in, per_step = pulls(times), len(self.own) // (len(self.edges) - 1)
+        edges, times = (
+            x if len(x) == steps + 1 else lax.dynamic_slice_in_dim(x, first, steps + 1) for x in self[:2]
+        )
+        pull_in, per_step = pulls(times), self.per_step
 
         def step(k: Array) -> tuple[Array, Callable[[int, Rows], Rows]]:
             pull = pull_in(k)
 
             def rate(stage: int, rows: Rows) -> Rows:
                 own, coupling = (
-                    m[per_step * (first + k) + stage] if m.ndim == 3 else m
+                    m[..., per_step * (first + k) + stage] if m.ndim == 3 else m
                     for m in (self.own, self.coupling)
                 )
                 return action(own, coupling, pull[stage], rows, links)
@@ -174,10 +180,11 @@ def _tabulate(
 
 
 def _jacobians(orbit: Orbit, piece: Piece, edges: Array, step: Array, count: Array) -> Any:
-    """In blocks, which stay in the cache, and are skipped past the last step."""
+    """In blocks, which stay in the cache, and are skipped past the last step. A last block holds
+    only the final edge."""
     size, shares = min(_BLOCK, len(edges) - 1), np.array([0.0] if orbit.node.discrete else [0, 0.5])
     edges, step = (jnp.pad(x, (0, size), mode="edge") for x in (edges, step))
-    varies = callable(orbit.node.h)
+    varies, d = callable(orbit.node.h), orbit.node.dimension
 
     def block(first: Array) -> Any:
         ends = lax.dynamic_slice_in_dim(edges, first, size + 1)
@@ -185,12 +192,13 @@ def _jacobians(orbit: Orbit, piece: Piece, edges: Array, step: Array, count: Arr
         index = jnp.repeat(lax.dynamic_slice_in_dim(step, first, size), len(shares))
         return orbit.jacobians(piece, index, times.ravel())[: 1 + varies]
 
-    def blank(_: Array) -> Any:
-        return (jnp.zeros((size * len(shares), *(orbit.node.dimension,) * 2)),) * (1 + varies)
+    def fill(tables: Any, first: Array) -> tuple[Any, None]:
+        def put() -> Any:
+            found = zip(tables, block(first), strict=True)
+            return [lax.dynamic_update_slice_in_dim(*pair, len(shares) * first, 2) for pair in found]
 
-    firsts = jnp.arange(0, len(edges) - size, size)
-    found = lax.map(lambda first: lax.cond(first < count + 32, block, blank, first), firsts)
-    found = [
-        m.reshape(-1, *m.shape[2:])[: len(shares) * (len(edges) - size - 1) + 1] for m in found
-    ]
+        return lax.cond(first < count + 32, put, lambda: tables), None
+
+    blank = [jnp.zeros((d, d, len(shares) * (len(edges) - 1)))] * (1 + varies)
+    found = lax.scan(fill, blank, jnp.arange(0, len(edges) - size, size))[0]
     return found if varies else (found[0], jnp.asarray(orbit.node.h))

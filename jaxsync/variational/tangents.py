@@ -59,8 +59,8 @@ class Tangents(abc.ABC):
         """Its switches are the same in all lanes."""
         return Clock.of(STILL, 1.0)
 
-    def width(self, dimension: int) -> int:
-        """How many lanes are best advanced together."""
+    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
+        """How many of so many `lanes` are best advanced together."""
         return 1
 
     def take(self, lanes: Any) -> Self:
@@ -99,7 +99,8 @@ class ModeTangents(Tangents):
 
         modes = Modes(lanes(lambda m, _: m.offset))
         if first.waveform is not None:
-            cycle = first.cycle if ModeTangents.shares_clock(first) else lanes(lambda m, _: m.cycle)
+            alike = len(cells) == 1 or all(m.cycle == first.cycle for m, _ in cells)
+            cycle = first.cycle if alike else lanes(lambda m, _: m.cycle)
             modes = Modes(modes.offset, lanes(lambda m, _: m.gain), first.waveform, cycle)
         column = lanes(lambda m, _: np.arange(len(m.offset)))
         return ModeTangents(lanes(lambda _, s: s[:, None]), modes, column)
@@ -115,13 +116,13 @@ class ModeTangents(Tangents):
         return 1 + (jnp.iscomplexobj(self.sigma) or jnp.iscomplexobj(self.modes.offset))
 
     def leg(self, discrete: bool) -> int:
-        return 8 if discrete else 32
+        return 16 if discrete else 32
 
     def clock(self) -> Clock:
         return self.modes.clock()
 
-    def width(self, dimension: int) -> int:
-        return 64 if dimension <= 16 else 8
+    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
+        return 64 << discrete if packed else lanes if lanes <= 2 else 32
 
     def take(self, lanes: Any) -> Self:
         modes = self.modes
@@ -192,8 +193,8 @@ class NetworkTangents(Tangents):
     def clock(self) -> Clock:
         return self.net.clock()
 
-    def width(self, dimension: int) -> int:
-        return min(len(self.sigma), 16) if len(self.sigma) > 3 and self.parts <= 64 else 1
+    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
+        return 16 if lanes > 3 and self.parts <= 64 else 1
 
     def reach(self) -> Any:
         return abs(self.sigma) * self.net.strength()

@@ -40,4 +40,4 @@ def test_jacobians_between_the_steps_are_those_of_the_true_orbit(solver):
         return x[1], 0.3 * np.cos(t) + x[0] - x[0] ** 3 - 0.2 * x[1]
 
     x = solve_ivp(rate, (0, 10), model.x0, "DOP853", times, rtol=1e-12, atol=1e-14).y[0]
-    np.testing.assert_allclose(own[:, 1, 0], 1 - 3 * x**2, atol=3e-5)
+    np.testing.assert_allclose(own[1, 0], 1 - 3 * x**2, atol=3e-5)
