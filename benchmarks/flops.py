@@ -8,12 +8,12 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 import jaxsync as js
+from jaxsync.analysis.problem import pose
 from jaxsync.numerics.magnus import Magnus, PencilTerm
 from jaxsync.numerics.planar import Planar, Traceless
 from jaxsync.solvers.estimate import Options
-from jaxsync.analysis.exponents import pose
-from jaxsync.analysis.floquet import magnus_steps, refine
-from jaxsync.analysis.monodromy import System
+from jaxsync.solvers.floquet import magnus_steps, refine
+from jaxsync.variational.periodic import Periodic
 
 from .machine import CORES, cpu_info, vector_unit
 from .timing import seconds
@@ -52,9 +52,9 @@ def mean_steps(points: np.ndarray) -> float:
     def steps(point: Any) -> Any:
         omega, activity, sigma = point
         problem = pose(model, js.networks.two_group(11, activity, omega), options)
-        system, tol = System(problem.node, problem.net.single(0), sigma), options.tolerance()
-        runs = refine(system, options, tol)[1].level + 1
-        return jnp.ceil(magnus_steps(system, tol)) * (2**runs - 1)
+        system = Periodic(problem.state, problem.net.single(0), sigma)
+        runs = refine(system, options)[1].level + 1
+        return jnp.ceil(magnus_steps(system, options)) * (2**runs - 1)
 
     return float(jax.lax.map(steps, points.T).mean())
 

@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxsync as js
+from jaxsync.analysis.problem import pose
 from jaxsync.numerics.matrices import log_radius
 from jaxsync.solvers.estimate import Options
-from jaxsync.analysis.exponents import pose
-from jaxsync.analysis.monodromy import System, by_magnus, half_trace
+from jaxsync.solvers.monodromy import by_magnus
+from jaxsync.variational.periodic import Periodic
 
 from .floquet import LIMIT
 from .floquet_reference import reference
@@ -46,8 +47,8 @@ def _fixed_steps(omega: Any, steps: Any, sigma: Any) -> Any:
     problem = pose(js.models.StuartLandau(), net, Options())
 
     def one(sigma: Any) -> Any:
-        system = System(problem.node, problem.net.single(0), sigma)
-        return log_radius(by_magnus(system, steps)) / net.period + half_trace(system)
+        system = Periodic(problem.state, problem.net.single(0), sigma)
+        return log_radius(by_magnus(system, steps)) / net.period + system.half_trace()
 
     return jax.lax.map(one, sigma, batch_size=_WIDTH)
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space
@@ -63,3 +64,9 @@ def random_stack(seed, count=3, n=5, directed=True):
     stack = np.random.default_rng(seed).uniform(0.05, 1, (count, n, n)) * (1 - np.eye(n))
     stack = stack if directed else stack + stack.transpose(0, 2, 1)
     return stack * (n - 1) / stack.sum((1, 2), keepdims=True)
+
+
+def cartesian(t, z, args):
+    w = z[0] + 1j * z[1]
+    rate = w - (1 + 1j * args["c2"]) * (z @ z) * w
+    return jnp.array([rate.real, rate.imag])

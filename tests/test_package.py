@@ -1,5 +1,7 @@
 import ast
+import graphlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,8 +9,26 @@ from pathlib import Path
 import jaxsync as js
 
 # A place may import only from those before it. The private modules at the top serve them all.
-PLACES = ["numerics", "models", "networks", "stability", "simulation", "batch", "design"]
-RANK = {place: i for i, place in enumerate(PLACES)} | {"io": 7, "plot": 7, "paper": 8, "cli": 9}
+PLACES = ["numerics", "models", "networks", "states", "variational", "solvers", "analysis"]
+PLACES += ["simulation", "batch", "design"]
+RANK = {place: i for i, place in enumerate(PLACES)} | {"io": 10, "plot": 10, "paper": 11, "cli": 12}
+ROOT = Path(js.__file__).parent
+TREES = {
+    file.relative_to(ROOT).with_suffix("").parts: ast.parse(file.read_text(encoding="utf-8"))
+    for file in ROOT.rglob("*.py")
+}
+
+
+def imports(module):
+    """The modules of jaxsync that one imports anywhere, each as a path that may end in __init__."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (("__init__",) for alias in node.names if alias.name.startswith("jaxsync"))
+        elif isinstance(node, ast.ImportFrom) and node.level:
+            base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+            for name in (alias.name for alias in node.names):
+                options = base, (*base, name), (*base, name, "__init__"), (*base, "__init__")
+                yield next(option for option in options if option in TREES)
 
 
 def python(script, **env):
@@ -19,16 +39,34 @@ def python(script, **env):
 
 
 def test_imports_point_one_way():
-    root, crossings = Path(js.__file__).parent, set()
-    for file in root.glob("*/*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                targets = (
-                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                )
-                crossings |= {(file.parent.name, target) for target in targets if target in RANK}
-    assert ("stability", "numerics") in crossings
+    crossings = {
+        (user[0], used[0]) for user in TREES for used in imports(user) if user[0] != used[0]
+    }
+    crossings = {pair for pair in crossings if set(pair) <= set(RANK)}
+    assert ("analysis", "numerics") in crossings
     assert not {(user, used) for user, used in crossings if RANK[used] >= RANK[user]}
+    assert {used for user, used in crossings if user == "solvers"} == {"numerics", "variational"}
+
+
+def test_no_import_runs_in_a_circle_or_through_its_own_package():
+    graph = {module: set(imports(module)) for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+    packages = [
+        (user, used[:-1]) for user in graph for used in graph[user] if used[-1] == "__init__"
+    ]
+    assert packages and not [user for user, package in packages if user[: len(package)] == package]
+
+
+def test_no_folder_reaches_for_an_underscore_of_another():
+    defined, used = set(), set()
+    for (place, *_), tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined.add((place, node.name))
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                used.add((place, node.attr))
+    ours = {name for _, name in defined}
+    assert used & defined and not {(place, name) for place, name in used - defined if name in ours}
 
 
 def test_every_public_name_exists_and_is_documented():

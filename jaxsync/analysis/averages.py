@@ -16,7 +16,7 @@ from .._types import Array
 from ..networks.timing import Modes
 from ..numerics.functions import ByValue, depends
 from ..numerics.loops import with_gradient
-from ..numerics.matrices import epsilon, norm
+from ..numerics.matrices import norm
 from ..numerics.threads import attended
 from ..solvers.averaging import Average, average
 from ..solvers.estimate import Estimate, Options
@@ -61,10 +61,9 @@ class Averaged(NamedTuple):
         return 2 ** xp.round(-xp.log2(xp.nan_to_num(speed) + 1e-6))
 
     def plan(self, tangents: Tangents) -> Plan:
-        state, options, xp = self.state, self.options, arrays_for(self)
-        rtol = xp.clip(options.tolerance(self.tol) / 50, max(1e-12, 64 * epsilon()), 1e-4)
+        options, longest = self.options, self.longest_step(tangents).min()
         track = Track.along(
-            state, options.solver, rtol, options.seed, self.longest_step(tangents).min()
+            self.state, options.solver, options.tolerance(self.tol), options.seed, longest
         )
         scheme = Scheme(track.discrete, self.links, options.solver, track.orbit.rtol)
         limit = np.clip(

@@ -1,6 +1,7 @@
 """Solves problems: one σ as a pure function, or any number of them in batches over the cores."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -160,7 +161,7 @@ def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]], packed: bool = True
         for block in blocks:
             parts.append(jax.device_get(_solve_each(problem, block)))
             report((index + len(parts) / len(blocks)) / len(cells))
-        results.append(jax.tree.map(lambda x, size=len(sigma): x[:size], averages.joined(parts)))
+        results.append(jax.tree.map(operator.itemgetter(slice(len(sigma))), averages.joined(parts)))
     return results
 
 

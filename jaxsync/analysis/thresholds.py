@@ -17,6 +17,7 @@ from ..numerics.threads import in_threads
 from ..solvers.crossings import Crossing, Samples
 from ..solvers.estimate import Code, Estimate, Options
 from ..states.kinds import Constant, State
+from .engine import evaluate
 from .problem import UNIT_MODE, Problem, pose, state_of
 from .slow_limit import curve_of
 
@@ -43,7 +44,7 @@ def _samples(problem: Problem) -> Samples:
     """An average that is far from zero needs no more than its sign."""
     signs = problem._replace(options=problem.options._replace(until_sign=problem.is_averaged))
     statistical = problem.state.statistical or problem.is_averaged
-    return Samples(curve_of(signs), statistical, max(min(problem.batch, 64), 2 + 2 * statistical))
+    return Samples(curve_of(signs), statistical, max(min(problem.batch, 32), 2 + 2 * statistical))
 
 
 def _estimate(
@@ -122,12 +123,23 @@ def _curvature(problem: Problem, zero: Crossing, room: float) -> tuple[float, fl
         return found[best], error + abs(third[best]) * zero.error
     # Values on one orbit share its noise, so only other orbits can tell the error of a difference.
     seeds = (int(options.seed) + 7919 * np.arange(1, 9)) % 2**32
-    runs = (Options.checked(2 * options.tolerance(1e-3), options.solver, seed) for seed in seeds)
-    each = in_threads(lambda run: fits(run, room * np.array([0.8, 0.4]), 3), runs)
-    (wide, third), (narrow, _) = np.array(each).T
-    # A cubic's bias grows with the square of its reach.
-    bias = np.hypot((wide.mean() - narrow.mean()) / 3, third.mean() * zero.error)
-    return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
+
+    def over_orbits(duration: float) -> tuple[float, float]:
+        runs = (Options.checked(options.tol, options.solver, seed, duration) for seed in seeds)
+        each = in_threads(lambda run: fits(run, room * np.array([0.8, 0.4]), 3), runs)
+        (wide, third), (narrow, _) = np.array(each).T
+        # A cubic's bias grows with the square of its reach.
+        bias = np.hypot((wide.mean() - narrow.mean()) / 3, third.mean() * zero.error)
+        return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
+
+    # The runs are long enough for a curvature to 5%, or else for values at twice the tolerance.
+    tol = 2 * options.tolerance(1e-3)
+    rough = problem._replace(options=options._replace(tol=np.asarray(4 * tol)))
+    pilot: Any = evaluate(rough, zero.position + 0.8 * room * offsets)
+    times = pilot.history.time[:, -1]
+    longest = np.nanmedian(times * np.maximum(pilot.error / tol, 1) ** 2)
+    value, error = over_orbits(max(longest / 6, np.nanmin(times)))
+    return (value, error) if error <= abs(value) / 20 else over_orbits(longest)
 
 
 def msf_summary(

@@ -1,5 +1,7 @@
 """The verbs, and the one place where an error becomes a message and an exit status."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -45,6 +47,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if the computation failed, or 2 for bad input."""
+    if arguments is None:  # the whole process is ours, and its imports leave nothing to collect
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -11,7 +11,6 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-import diffrax
 import jax
 import numpy as np
 
@@ -107,12 +106,16 @@ def _flag_names(command: Any) -> list[str]:
 
 
 def load_solver(name: str | None) -> Any:
+    if name is None:
+        return None
+    import diffrax
+
     kinds = diffrax.AbstractERK, diffrax.AbstractESDIRK, diffrax.ImplicitEuler, diffrax.Euler
     classes = {
         k: v for k, v in vars(diffrax).items() if inspect.isclass(v) and issubclass(v, kinds)
     }
     usable = {k: v for k, v in classes.items() if not k.startswith("Abstract")}
-    return None if name is None else by_name("solver", name, usable)()
+    return by_name("solver", name, usable)()
 
 
 def sigma_or_default(text: str | None, model: Model) -> Any:

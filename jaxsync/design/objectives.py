@@ -10,7 +10,7 @@ from .._checks import brief, check_known, number, numbers, warn_if_float32, whol
 from .._progress import progress_bar
 from ..models.model import check_model
 from ..networks.network import Network
-from ..numerics.march import check_solver
+from ..numerics.steppers import check_solver
 from .designer import Designer
 from .result import Design
 from .search import Effort

@@ -169,11 +169,15 @@ def across(function: Callable[[Array, Array], Any], times: Array, states: Array)
     def entries(t: Array, x: list[Array]) -> Any:
         results = function(t, jnp.stack(x))
         shapes[:] = map(np.shape, results)
-        return [[jnp.asarray(result)[i] for i in np.ndindex(np.shape(result))] for result in results]
+        return [
+            [jnp.asarray(result)[i] for i in np.ndindex(np.shape(result))] for result in results
+        ]
 
     shapes: list[tuple[int, ...]] = []
     found = jax.vmap(entries)(times, list(states))
-    return tuple(jnp.stack(each).reshape(*shape, -1) for each, shape in zip(found, shapes, strict=True))
+    return tuple(
+        jnp.stack(each).reshape(*shape, -1) for each, shape in zip(found, shapes, strict=True)
+    )
 
 
 def select(condition: Any, if_true: State, if_false: State) -> State:

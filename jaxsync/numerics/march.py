@@ -9,8 +9,6 @@ right. Nothing calls back to the host.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +18,7 @@ from .._checks import arrays_for
 from .._types import Array
 from .loops import barrier, loop, one_kernel, select
 from .matrices import Scaled, epsilon, matmul
-
-Field = Callable[[Any, Any], Any]
+from .steppers import Field, stepper
 
 # An accepted step changes a solution by a factor of about e³ at most, so this many stay in range.
 STRIDE = 16
@@ -39,13 +36,6 @@ class Position(NamedTuple):
     def start(y: Any, t: Any = 0.0) -> "Position":
         xp = arrays_for(y, t)
         return Position(xp.asarray(t, float), y, xp.asarray(1e-6, float), xp.zeros((), int))
-
-
-def check_solver(solver: Any) -> None:
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(
-            f"solver must be a diffrax solver such as diffrax.Kvaerno5(), but got {solver!r}."
-        )
 
 
 def relative(error: Array, y0: Array, y1: Array) -> Array:
@@ -66,53 +56,6 @@ def paired(error: Any, y0: Any, y1: Any) -> Array:
     return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(error[1], y0[1], y1[1]))
 
 
-def is_implicit(solver: Any) -> bool:
-    return isinstance(getattr(solver, "solver", solver), diffrax.AbstractImplicitSolver)
-
-
-def order_of(solver: Any) -> int:
-    return 5 if solver is None else solver.order(diffrax.ODETerm(lambda t, y, _: y))
-
-
-def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
-    """The default step. diffrax loops over the stages, which compiles sooner but runs slower."""
-    tableau = diffrax.Tsit5.tableau
-
-    def weighted(weights: Any, slopes: list[Any]) -> Any:
-        used = [(float(w), k) for w, k in zip(weights, slopes, strict=True) if w]
-        return jax.tree.map(
-            lambda *ks: h * sum(w * k for (w, _), k in zip(used, ks, strict=True)),
-            *(k for _, k in used),
-        )
-
-    slopes = [barrier(field(t, y)) if slope is None else slope]
-    for c, row in zip(tableau.c, tableau.a_lower, strict=True):
-        stage = jax.tree.map(jnp.add, y, weighted(row, slopes))
-        stage = barrier(stage) if sum(x.size for x in jax.tree.leaves(y)) > 16 else stage
-        slopes.append(barrier(field(t + float(c) * h, stage)))
-    return stage, weighted(tableau.b_error, slopes), slopes[-1]  # the last stage is the solution
-
-
-def stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
-    """`step(field, t, h, y, slope) -> (y1, error, slope)`, and the power of h in that error."""
-    if solver is None:
-        return _unrolled_tsit5, 5
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        chord = diffrax.VeryChord(rtol=rtol, atol=rtol / 100)
-        solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        solver = diffrax.HalfSolver(solver)
-
-    def step(field: Field, t: Array, h: Array, y: Any, slope: None) -> tuple[Any, Any, None]:
-        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-        state = solver.init(term, t, t + h, y, None)
-        y1, error, _, _, result = solver.step(term, t, t + h, y, None, state, False)
-        solved = result == diffrax.RESULTS.successful
-        return y1, jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error), None
-
-    return step, solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
-
-
 class Control(NamedTuple):
     """A step is kept if `measure(error, y0, y1)` is within `rtol`."""
 
@@ -130,8 +73,13 @@ class Control(NamedTuple):
         y1, error, onward = step(field, at.t, t1 - at.t, at.y, slope)
         excess = barrier(self.measure(*lax.stop_gradient((error, at.y, y1))) / self.rtol)
         keep = excess <= 1
-        ideal = 0.85 * jnp.exp(jnp.log(excess.astype(jnp.float32)) * jnp.float32(-1 / order))
-        factor = jnp.where(excess < jnp.inf, jnp.clip(ideal.astype(dt.dtype), 0.2, 5), 0.2)
+        # Square roots are far quicker than a power, and near enough to the default's fifth root.
+        ideal = (
+            0.85 / jnp.sqrt(jnp.sqrt(excess))
+            if self.solver is None
+            else 0.85 * excess ** (-1 / order)
+        )
+        factor = jnp.where(excess < jnp.inf, jnp.clip(ideal, 0.2, 5), 0.2)
         proposal = jnp.where(last, t1 - at.t, dt) * factor
         # A step that was cut short to land on `stop` says little about the next one.
         proposal = jnp.where(keep & last, jnp.maximum(proposal, dt), proposal)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from .._checks import arrays_for
@@ -35,12 +36,12 @@ def taper(s: Any, edge: float) -> Any:
     return xp.where(rise > 0, 1 / (1 + xp.exp(1 / inside - 1 / (1 - inside))), 0.0)
 
 
-def binned(places: Float[Array, " k"], amounts: Float[Array, "k ..."]) -> Float[Array, "bins ..."]:
-    """The totals at each point, of amounts that lie at `places` from 0 to `BINS`."""
-    below = jnp.clip(jnp.floor(places), 0, BINS - 1).astype(int)
-    upper = amounts * (places - below).reshape(-1, *[1] * (amounts.ndim - 1))
-    blank = jnp.zeros((BINS + 1, *amounts.shape[1:]))
-    return blank.at[below].add(amounts - upper).at[below + 1].add(upper)
+def binned(totals: Float[Array, "bins ..."], place: Array, amount: Array) -> Array:
+    """`totals`, with an amount added that lies at a `place` from 0 to `BINS`."""
+    below = jnp.clip(jnp.floor(place), 0, BINS - 1)
+    shares = jnp.stack([below + 1 - place, place - below]).reshape(2, *[1] * amount.ndim)
+    near = lax.dynamic_slice_in_dim(totals, below.astype(np.uint32), 2) + shares * amount
+    return lax.dynamic_update_slice_in_dim(totals, near, below.astype(np.uint32), 0)
 
 
 def coarsened(totals: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
@@ -63,7 +64,7 @@ class Window(NamedTuple):
     @functools.cache
     def between(first: int, last: int) -> "Window":
         s = (np.arange(BINS + 1) - first) / (last - first)
-        weights = taper(s, 1 / 6)
+        weights = taper(s, 1 / 8)
         probes = weights * np.cos(np.pi * np.arange(1, _PROBES + 1)[:, None] * s)
         probes -= probes.sum(1, keepdims=True) * weights / weights.sum()
 

@@ -9,8 +9,8 @@ from ..analysis.provenance import attributes, failures, solver_record, status_at
 from ..models.model import Model, check_model
 from ..networks.neighbours import tabulated
 from ..networks.network import DENSE_ENTRIES, Network, check_network, check_whole_steps
-from ..numerics.march import check_solver
 from ..numerics.matrices import epsilon
+from ..numerics.steppers import check_solver
 from ..numerics.threads import attended
 from .dynamics import Setup, ensemble
 

@@ -20,8 +20,8 @@ from .._progress import report
 from .._types import Array
 from ..numerics.functions import compiled
 from ..numerics.loops import select
-from ..numerics.march import is_implicit, order_of
 from ..numerics.matrices import epsilon
+from ..numerics.steppers import is_implicit, order_of
 from ..variational.tangents import Tangents
 from .estimate import SURE, Code, Estimate, History, graded, worst
 from .stages import Batch, Plan, Run, run_stage
@@ -66,7 +66,7 @@ def _fresh(plan: Plan, tangents: Tangents) -> Standing:
         np.full((len(tangents.sigma), tangents.exponents, 64), np.nan),
     )
     stiffness = tangents.reach() * track.grip * (not is_implicit(plan.scheme.solver))
-    wanted = track.pace * xp.maximum(stiffness / 1.5, (not track.discrete) / clock.longest_step)
+    wanted = track.pace * xp.maximum(stiffness, (not track.discrete) / clock.longest_step) / 1.5
     parts = 2 ** xp.ceil(xp.log2(xp.maximum(wanted, 1)))
     switching = (len(clock.shares) - 1) / clock.cycle * (not track.discrete)
     hopeless = ~(plan.end(0) * xp.maximum(parts / track.pace / 2, switching) <= plan.limit)
@@ -100,7 +100,10 @@ def _read(
     window, spacing = plan.window(stage), plan.spacing(stage)
     latest = (twin.growth - tally.growth).sum(-1)
     sign = (before.doubt[:, None] * abs(latest) > audited * plan.tolerance(0.0) / 2).any(-1)
-    drift, audited = xp.where(stage > 0, before.drift, 0) + latest, (stage > 0) * before.audited + audited
+    drift, audited = (
+        xp.where(stage > 0, before.drift, 0) + latest,
+        (stage > 0) * before.audited + audited,
+    )
     shift = drift / audited[:, None]
     running, noise = window.read(tally.growth, tally.spans)
     time = window.marks * spacing + 0 * tally.spans[..., :1]
@@ -145,9 +148,7 @@ def _is_done(plan: Plan, standing: Standing, cells: np.ndarray) -> Array:
     return (done | (floor > 0) | (most < 0) if plan.options.until_sign else done).all(-1)
 
 
-def _judge(
-    plan: Plan, standing: Standing, ran: Any, cells: np.ndarray
-) -> tuple[Standing, Any]:
+def _judge(plan: Plan, standing: Standing, ran: Any, cells: np.ndarray) -> tuple[Standing, Any]:
     """With finer steps for those that ran and need them; and which lanes have more to do."""
     xp, (noise, bias) = arrays_for(plan, standing), (standing.noise, standing.bias)
     waiting = ~_is_done(plan, standing, cells) & (standing.failure == 0)
@@ -231,20 +232,24 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
     standing, tally = _stacked([_fresh(plan, g) for g in groups]), plan.blank(first, starts[-1])
     clocks = [group.clock() for group in groups]
     active, positions = standing.failure == 0, {0: plan.track.start}
-    width = 1 if is_implicit(plan.scheme.solver) else first.width(starts[-1], plan.packed, plan.track.discrete)
+    wide, narrow = (
+        (1, 1) if is_implicit(plan.scheme.solver) else first.widths(starts[-1], plan.packed)
+    )
     while active.any():
         stage = int(standing.stage[active].min())
         ran = active & (standing.stage == stage)
-        keys = np.stack([group_of, standing.parts, _is_light(plan, width, standing)], 1)
+        keys = np.stack([group_of, standing.parts, _is_light(plan, standing)], 1)
         batches, runs, members = [], [], []
         for key in np.unique(keys[ran], axis=0):
             lanes, group = np.flatnonzero(ran & (keys == key).all(1)), int(key[0])
-            blocks = np.pad(lanes, (0, -len(lanes) % width), mode="edge").reshape(-1, width)
+            padded = np.pad(lanes, (0, -len(lanes) % narrow), mode="edge")
+            bulk = len(padded) // wide * wide
+            blocks = [*padded[:bulk].reshape(-1, wide), *padded[bulk:].reshape(-1, narrow)]
             systems = [groups[group].take(block - starts[group]) for block in blocks]
             tallies = [plan.carried(stage, first, _take(tally, block)) for block in blocks]
             batches.append(Batch(systems, clocks[group], key[1], np.float32 if key[2] else float))
             runs.append(Run(standing.steps[lanes[0]] * (stage > 0), tallies))
-            members.append(blocks.ravel())
+            members.append(padded)
         at, alive, runs, twins, audited = run_stage(plan, stage, positions[stage], batches, runs)
         positions |= {stage + 1: at} if float(at.t) >= plan.end(stage) else {}
         lanes = np.concatenate(members)
@@ -261,10 +266,10 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
     return standing
 
 
-def _is_light(plan: Plan, width: int, standing: Standing) -> Array:
+def _is_light(plan: Plan, standing: Standing) -> Array:
     """Which lanes take their whole steps in single precision, which is twice as fast. Rounding is
     then far below the tolerance, and it would show as bias, since half steps never do so."""
-    plain = plan.scheme.solver is None and not plan.track.discrete and width >= 64
+    plain = plan.scheme.solver is None and not plan.track.discrete and plan.packed
     loose = plan.tolerance(0.0) * plan.track.pace > 3e-6 * standing.parts
     brisk = standing.slowest < 4 * plan.spacing(0)  # or one direction may fall out of range
     return (standing.rejected == np.inf) & loose & brisk & plain

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import arrays_for, is_traced, number, one_of, seed_of, whole
 from .._display import Rows, Tabular, with_error
 from .._types import Array
-from ..numerics.march import check_solver
+from ..numerics.steppers import check_solver
 
 SURE = 4  # errors from zero, at which a sign counts as certain
 

@@ -10,7 +10,6 @@ from jax import lax
 
 from .._types import Array
 from ..numerics.loops import one_kernel, repeat, select
-from ..numerics.magnus import Magnus, MatrixTerm, PencilTerm
 from ..numerics.march import Control, paired, propagate
 from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, norm, power
 from ..numerics.planar import combination
@@ -25,6 +24,8 @@ def _run(function: Callable[[Any], Any], state: Any, reverse: bool) -> Any:
 
 def by_magnus(system: Periodic, steps: Array, reverse: bool = False) -> Scaled:
     """For a smooth flow: equal Magnus steps, with time rescaled to one period."""
+    from ..numerics.magnus import Magnus, MatrixTerm, PencilTerm  # which loads diffrax
+
     if system.is_planar:
         term: Any = PencilTerm(*system.pencil(), lambda phase: system.wave.value(0, phase))
     else:
@@ -166,6 +167,4 @@ def by_solver(
     x, motion = system.motion(level)
     start = np.multiply.outer(np.eye(system.size), np.ones(system.lanes))
     control = Control(solver, rtol, paired, lax.stop_gradient(system.clock.longest_step))
-    return propagate(motion, (x, start), system.span(level), control, limit, reverse)[
-        1
-    ]
+    return propagate(motion, (x, start), system.span(level), control, limit, reverse)[1]

@@ -27,7 +27,7 @@ from .stages import Plan
 
 _BLOCK = 64  # steps between the states that the backward pass keeps
 _CUT = 60.0  # the most cancellation in the product of the two vectors
-_WINDOWS = 16, 1024  # the fewest and the most
+_WINDOWS = 12, 512  # the fewest and the most
 _AIM, _WORST = 0.03, 0.1  # relative standard errors: to stop at, and to refuse beyond
 
 
@@ -152,7 +152,7 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
         first = jax.tree.map(lambda total, slope: total + weight * slope, sums.first, slopes)
         second = jax.tree.map(lambda total, s: total + weight * abs(s) ** 2, sums.second, slopes)
         if not is_traced(sums):
-            report(1 - 0.98**sums.count)
+            report(1 - 0.97**sums.count)
         return _Sums(sums.count + 1, sums.weight + weight, first, second), at, vectors
 
     def going(carry: Any) -> Any:

@@ -33,7 +33,7 @@ _SHAKE = 1e-9
 
 class Plan(NamedTuple):
     """`tol` is the default tolerance, and `limit` the most steps for one lane. Lanes that are
-    `packed` run in wide blocks however few they are, and so agree to the last bit."""
+    `packed` may take their whole steps in single precision."""
 
     track: Track
     scheme: Scheme
@@ -151,7 +151,7 @@ def run_stage(
         at, alive, runs = _stream(plan, stage, at, end, batches, runs, 0.0)
         return at, alive, runs, runs, end - begin
     slow = tangents.mixes and batches[0].clock.slowest > plan.spacing(0)
-    share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 1 / 16))
+    share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
     audited = share * (end - begin)
     fork, alive, runs = _stream(plan, stage, at, end - audited, batches, runs, 0.0)
     at, still_alive, after = _stream(plan, stage, fork, end, batches, runs, 0.0)

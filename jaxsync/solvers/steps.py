@@ -12,15 +12,14 @@ from jaxtyping import Float
 from .._types import Array
 from ..numerics.functions import compiled
 from ..numerics.loops import barrier, one_kernel, select
-from ..numerics.march import stepper
 from ..numerics.matrices import Scaled
 from ..numerics.statistics import binned
+from ..numerics.steppers import stepper
 from ..variational.generator import Links, Rows
 from ..variational.tables import Table
 from ..variational.tangents import Tangents, Vectors
 
 Rate = Callable[[int, Rows], Rows]
-_GROUP = 32  # steps whose growth is binned together
 
 
 def runge_kutta(rate: Rate, h: Any, rows: Rows) -> Rows:
@@ -69,9 +68,13 @@ class Scheme(NamedTuple):
         pulls = tangents.pulls(dtype)
 
         def leg(table: Table, first: Any, vectors: Vectors) -> tuple[Vectors, Array]:
-            rates = table.rates(pulls, self.links, first, steps)
+            rates = table.rates(pulls, self.links, first, steps, dtype)
             rows, step = tangents.split(vectors), lambda k, rows: self.step(*rates(k), rows)
-            rows = step(0, rows) if steps == 1 else lax.fori_loop(np.uint32(0), np.uint32(steps), step, rows)
+            rows = (
+                step(0, rows)
+                if steps == 1
+                else lax.fori_loop(np.uint32(0), np.uint32(steps), step, rows)
+            )
             return tangents.settle(tangents.join(rows, len(vectors)))
 
         return leg
@@ -99,30 +102,31 @@ def advance(
 ) -> Tally:
     """Through a whole table, computing in `dtype`. The bins are `spacing` apart in time, and a
     vector that mixes modes is disturbed by `shake` after each leg."""
-    leg, capacity = tangents.leg(scheme.discrete), len(table.edges) - 1
-    table = table._replace(own=table.own.astype(dtype), coupling=table.coupling.astype(dtype))
-    through = scheme.legs(tangents, leg, dtype)
+    steps = tangents.leg(scheme.discrete)
+    through = scheme.legs(tangents, steps, dtype)
 
-    def one_leg(j: Array, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
-        vectors, sizes = carry
+    def leg(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        vectors, growth, spans, vanished = carry
+        begin, end = table.edges[j * steps], table.edges[(j + 1) * steps]
         if tangents.mixes:
-            vectors = Scaled(vectors, shake).shaken(shake, table.edges[j * leg] * 1e3).matrix
-        vectors, size = through(table, j * leg, vectors)
-        return vectors, lax.dynamic_update_index_in_dim(sizes, size, j, 0)
+            vectors = Scaled(vectors, shake).shaken(shake, begin / (end - begin)).matrix
+        vectors, size = through(table, j * steps, vectors)
+        gone, place = (size == 0) & scheme.discrete, (begin + end) / (2 * spacing)
+        grown = barrier(jnp.log(jnp.where(gone, 1, size))).astype(float)
+        return (
+            vectors,
+            binned(growth, place, grown),
+            binned(spans, place, end - begin),
+            jnp.where(gone, end, vanished),
+        )
 
-    legs = (-(-table.count // leg)).astype(np.uint32)
-    sizes = jnp.ones((capacity // leg, *tally.vanished.T.shape), dtype)
-    vectors, sizes = one_kernel(
-        lambda carry: lax.fori_loop(np.uint32(0), legs, one_leg, carry),
-        (jnp.moveaxis(tally.vectors, 0, -1).astype(dtype), sizes),
-    )
-    sizes, ends = sizes.reshape(-1, _GROUP // leg, *sizes.shape[1:]), table.edges[::_GROUP]
-    gone = (sizes == 0) & scheme.discrete
-    growth = jnp.log(jnp.where(gone, 1, sizes)).astype(float).sum(1)
-    places = (ends[:-1] + ends[1:]) / (2 * spacing)
-    return Tally(
-        jnp.moveaxis(vectors, -1, 0).astype(float),
-        tally.growth + binned(places, growth).T,
-        tally.spans + binned(places, jnp.diff(ends)),
-        jnp.maximum(jnp.where(gone.any(1), ends[1:, None, None], -1).max(0).T, tally.vanished),
-    )
+    def run(tally: Tally) -> Tally:
+        vectors, growth = jnp.moveaxis(tally.vectors, 0, -1).astype(dtype), tally.growth.T
+        start = vectors, growth, jnp.zeros(len(growth)), tally.vanished.T
+        legs = (-(-table.count // steps)).astype(np.uint32)
+        vectors, growth, spans, vanished = lax.fori_loop(np.uint32(0), legs, leg, start)
+        return Tally(
+            jnp.moveaxis(vectors, -1, 0).astype(float), growth.T, tally.spans + spans, vanished.T
+        )
+
+    return one_kernel(run, tally)

@@ -51,7 +51,9 @@ def fraction(ratio: Array, least: Array) -> tuple[Array, Array]:
         return term * last + earlier, last, 1 / rest - term
 
     whole = jnp.floor(ratio)
-    return tuple(lax.while_loop(going, step, (jnp.array([whole, 1]), jnp.array([1.0, 0]), ratio - whole))[0])
+    return tuple(
+        lax.while_loop(going, step, (jnp.array([whole, 1]), jnp.array([1.0, 0]), ratio - whole))[0]
+    )
 
 
 def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
@@ -67,7 +69,9 @@ def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
         put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0)  # noqa: E731
         return jax.tree.map(put, table, found)
 
-    table = repeat(1 << level, fill, Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf)))
+    table = repeat(
+        1 << level, fill, Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf))
+    )
     rows, scale = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) & (count - 1), table.log.max()
     return Scaled((table.matrix * jnp.exp(table.log - scale)[:, None, None])[rows], scale)
 
@@ -107,7 +111,9 @@ def _at_level(system: OnCycle, options: Options, level: Array, least: Array) -> 
     table, ratio = _tabulated(system, options, level), system.span() / system.clock.cycle
     p, q = fraction(ratio, least)
     products = _products(table.matrix, _BLOCK << level, p % q, q)
-    own = log_radius(Scaled(products.matrix[..., 0], products.log))  # in resonance, the phase counts
+    own = log_radius(
+        Scaled(products.matrix[..., 0], products.log)
+    )  # in resonance, the phase counts
     growth = table.log + jnp.where(q > _RESONANT, _mean_log_radius(products), own) / q
     return growth / system.span(), system.speed() * abs(ratio - p / q), q
 
@@ -119,9 +125,17 @@ def torus_exponent(system: OnCycle, options: Options) -> tuple[Array, Array, Arr
 
     def climb(carry: Any) -> Any:
         level, q, last, last_change, _ = carry
-        value, allowance, q = _at_level(system, options, level, jnp.clip(q + 1, 256 << level, 768 << level))
+        value, allowance, q = _at_level(
+            system, options, level, jnp.clip(q + 1, 256 << level, 768 << level)
+        )
         change = abs(value - last)
-        return level + 1, q, value, change, jnp.maximum(2 * change, last_change / 4) + allowance + floor
+        return (
+            level + 1,
+            q,
+            value,
+            change,
+            jnp.maximum(2 * change, last_change / 4) + allowance + floor,
+        )
 
     def going(carry: Any) -> Array:
         level, _, value, _, error = carry

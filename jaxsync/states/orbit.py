@@ -17,11 +17,13 @@ from .._checks import arrays_for
 from .._types import Array
 from ..numerics.functions import compiled
 from ..numerics.loops import across, barrier, in_kernels, one_kernel
-from ..numerics.march import Control, Position, is_implicit, paired, stepper
+from ..numerics.march import Control, Position, paired
 from ..numerics.matrices import epsilon
 from ..numerics.statistics import scatter
+from ..numerics.steppers import is_implicit, stepper
 
-PIECE = 8192  # steps
+PIECE = 16384  # steps
+_STABLE = 2.9  # a step times the largest eigenvalue of Df
 _ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
 
 
@@ -92,6 +94,15 @@ class Orbit(NamedTuple):
     def _field(self, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
         return jax.jvp(functools.partial(self.node.dynamics, t), (y[0],), (y[1],))
 
+    def _stable_step(self, at: Position, probe: Any) -> tuple[Any, Any]:
+        """A step of the power method on Df, and the longest step at which tangent vectors can
+        follow by the classical Runge-Kutta method, which is less stable than the orbit's."""
+        if self.solver is not None:
+            return probe, self.longest
+        image = barrier(self._field(at.t, (at.y[0], probe[0]))[1] + 1e-30 * at.y[1])
+        size = abs(image).max()
+        return (image / size, size), jnp.fmin(self.longest, _STABLE / jnp.sqrt(size * probe[1]))
+
     def _step(self, t: Array, h: Array, x: Array) -> Array:
         if self.node.discrete:
             return self._iterate(t, x)
@@ -151,7 +162,11 @@ class Orbit(NamedTuple):
 
 
 @compiled
-def _record(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piece, Position]:
+def _record(*inputs: Any) -> tuple[Piece, Position]:
+    return one_kernel(lambda _: _follow(*inputs), None)
+
+
+def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piece, Position]:
     control, limit = Control(orbit.solver, orbit.rtol, paired, orbit.longest), at.steps + 8 * steps
     discrete = orbit.node.discrete
 
@@ -159,29 +174,40 @@ def _record(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
         return (at.t + at.dt > at.t) | discrete
 
     def step(carry: Any) -> Any:
-        before, slope, count, rows = carry
+        before, slope, probe, count, rows = carry
         if discrete:
             y = orbit._iterate(before.t, before.y[0]), orbit._field(before.t, before.y)[1]
             at = Position(before.t + 1, y, before.dt, before.steps + 1)
         else:
-            at, slope = control.attempt(orbit._field, before, stop, slope)
+            probe, longest = orbit._stable_step(before, probe)
+            at, slope = control._replace(longest=longest).attempt(orbit._field, before, stop, slope)
         size = jnp.maximum(abs(at.y[1]).max(), 1e-30)
         slope = None if slope is None else (slope[0], slope[1] / size)
         row = jnp.concatenate([at.t[None], size[None], at.y[0]])
         rows = lax.dynamic_update_index_in_dim(
             rows, row, count + 1, 0, allow_negative_indices=False
         )
-        return at._replace(y=(at.y[0], at.y[1] / size)), slope, count + (at.t > before.t), rows
+        return (
+            at._replace(y=(at.y[0], at.y[1] / size)),
+            slope,
+            probe,
+            count + (at.t > before.t),
+            rows,
+        )
 
     def going(carry: Any) -> Array:
-        at, _, count, _ = carry
+        at, _, _, count, _ = carry
         return (at.t < stop) & (count < steps) & (at.steps < limit) & moving(at)
 
     first = jnp.concatenate([at.t[None], jnp.ones(1), at.y[0]])
     slope = None if discrete else control.first_slope(orbit._field, at)
-    carry = at, slope, jnp.zeros((), int), jnp.tile(first, (PIECE + 1, 1))
-    at, _, count, rows = one_kernel(lambda carry: lax.while_loop(going, step, carry), carry)
-    rows = jnp.where(jnp.arange(PIECE + 1)[:, None] > count, rows[count].at[1].set(1), rows)
+    carry = at, slope, (at.y[1], jnp.zeros(())), jnp.zeros((), int), jnp.tile(first, (PIECE + 1, 1))
+    at, _, _, count, rows = lax.while_loop(going, step, carry)
+    rows = jnp.where(
+        jnp.arange(PIECE + 1)[:, None] > count,
+        jnp.where(np.arange(rows.shape[1]) == 1, 1, rows[count]),
+        rows,
+    )
     alive = moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)
     return orbit._with_rates(Piece(rows[:, 0], rows[:, 2:], rows[:, 1], count, alive)), at
 

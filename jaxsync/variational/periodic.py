@@ -11,9 +11,9 @@ from .._types import Array
 from ..networks.timing import Clock, Modes
 from ..networks.weighted import SparseNetwork
 from ..numerics.loops import barrier
-from ..numerics.march import Field
 from ..numerics.matrices import largest, norm
 from ..numerics.planar import Planar, Traceless, combination
+from ..numerics.steppers import Field
 from ..states.kinds import Constant, Cycle
 from .generator import generator, real_form
 
@@ -184,8 +184,12 @@ class OnCycle(NamedTuple):
                 if not self.lanes:
                     alpha = real_form(self.sigma * self.net.eigenvalues(segment, phase))
                     return model.dynamics(t, x), generator(*matrices, alpha)
-                alpha = self.sigma * jax.vmap(self.net.eigenvalues)(jnp.broadcast_to(segment, self.lanes), phase)
-                return model.dynamics(t, x), generator(*(m[..., None] for m in matrices), barrier(alpha))
+                alpha = self.sigma * jax.vmap(self.net.eigenvalues)(
+                    jnp.broadcast_to(segment, self.lanes), phase
+                )
+                return model.dynamics(t, x), generator(
+                    *(m[..., None] for m in matrices), barrier(alpha)
+                )
 
             return rates, jnp.min(clock.next_switch(t + head_start) - head_start)
 

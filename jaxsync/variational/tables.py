@@ -19,6 +19,7 @@ from ..networks.timing import Clock
 from ..numerics.functions import compiled
 from ..numerics.loops import in_kernels
 from ..numerics.march import Position
+from ..numerics.matrices import epsilon
 from ..states.kinds import State
 from ..states.orbit import PIECE, Orbit, Piece
 from .generator import Links, Rows, action
@@ -55,16 +56,19 @@ class Table(NamedTuple):
         steps = np.arange(len(self.edges) - 1)[:, None]
         per_step = self.per_step
         ends, nodes = steps + np.arange(2), per_step * steps + np.arange(per_step + 1)
-        own, coupling = (jnp.moveaxis(m[..., nodes], 2, 0) if m.ndim == 3 else None for m in self[2:4])
+        own, coupling = (
+            jnp.moveaxis(m[..., nodes], 2, 0) if m.ndim == 3 else None for m in self[2:4]
+        )
         return Table(self.edges[ends], self.times[ends], own, coupling, None)  # type: ignore[arg-type]
 
     def rates(
-        self, pulls: Pulls, links: Links, first: Any, steps: int
+        self, pulls: Pulls, links: Links, first: Any, steps: int, dtype: Any
     ) -> Callable[[Array], tuple[Array, Callable[[int, Rows], Rows]]]:
         """For each of some steps from `first` on, by its number: its length, and the generator's
         action at its start (0), middle (1) and end (2)."""
         edges, times = (
-            x if len(x) == steps + 1 else lax.dynamic_slice_in_dim(x, first, steps + 1) for x in self[:2]
+            x if len(x) == steps + 1 else lax.dynamic_slice_in_dim(x, first, steps + 1)
+            for x in self[:2]
         )
         pull_in, per_step = pulls(times), self.per_step
 
@@ -73,12 +77,12 @@ class Table(NamedTuple):
 
             def rate(stage: int, rows: Rows) -> Rows:
                 own, coupling = (
-                    m[..., per_step * (first + k) + stage] if m.ndim == 3 else m
+                    (m[..., per_step * (first + k) + stage] if m.ndim == 3 else m).astype(dtype)
                     for m in (self.own, self.coupling)
                 )
                 return action(own, coupling, pull[stage], rows, links)
 
-            return (edges[k + 1] - edges[k]).astype(self.own.dtype), rate
+            return (edges[k + 1] - edges[k]).astype(dtype), rate
 
         return step
 
@@ -95,14 +99,19 @@ class Track(NamedTuple):
     offset: Any = np.zeros(())
 
     @staticmethod
-    def along(state: State, solver: Any, rtol: Any, seed: Any, longest: Any) -> "Track":
-        xp = arrays_for(state, rtol, seed, longest)
-        orbit = Orbit(
-            state.node, state.point(), solver, xp.asarray(rtol), xp.asarray(longest), seed
-        )
-        start = orbit.start(1e-9)
-        trial = orbit.record(start, np.inf, _TRIAL_STEPS)[0]
-        pace, grip = jax.tree.map(xp.asarray, _measure(orbit, trial))
+    def along(state: State, solver: Any, tol: Any, seed: Any, longest: Any) -> "Track":
+        """For exponents to within `tol`. The orbit's error acts once in each step, so its own
+        tolerance follows from a first trial's pace."""
+        xp = arrays_for(state, tol, seed, longest)
+        orbit = Orbit(state.node, state.point(), solver, tol, xp.asarray(longest), seed)
+        start, pace = orbit.start(1e-9), 0.1
+        for _ in range(1 if state.node.discrete else 2):
+            orbit = orbit._replace(
+                rtol=xp.asarray(xp.clip(tol * pace / 2, max(1e-12, 64 * epsilon()), 1e-4))
+            )
+            pace, grip = jax.tree.map(
+                xp.asarray, _measure(orbit, orbit.record(start, np.inf, _TRIAL_STEPS)[0])
+            )
         return Track(orbit._replace(longest=xp.asarray(2 * pace)), start, pace, grip)
 
     @property
@@ -153,30 +162,36 @@ def _point(piece: Piece, parts: Any, index: Any) -> Array:
 
 
 @compiled
-def _tabulate(
+def _tabulate(*inputs: Any) -> tuple[Table, Cursor, Array]:
+    return in_kernels(lambda inputs: _table(*inputs), inputs)
+
+
+def _table(
     track: Track, piece: Piece, clock: Clock | None, parts: Any, cursor: Cursor, capacity: int
 ) -> tuple[Table, Cursor, Array]:
-    def merged(inputs: Any) -> tuple[Array, Array]:
-        piece, clock, parts, tempo, offset, cursor = inputs
-
-        def step(at: Cursor, _: None) -> tuple[Cursor, Cursor]:
-            regular = _point(piece, parts, at.index + 1)
-            switch = (clock.next_switch(tempo * at.t + offset) - offset) / tempo
-            first = switch < regular
-            return Cursor(jnp.where(first, switch, regular), at.index + ~first), at
-
-        return lax.scan(step, cursor, length=capacity + 1)[1]
-
+    last = piece.count * parts
     if clock is None or track.discrete:
         index = cursor.index + jnp.arange(capacity + 1.0)
-        edges = _point(piece, parts, index)
+        edges, count = _point(piece, parts, index), last - cursor.index
     else:
-        edges, index = in_kernels(merged, (piece, clock, parts, track.tempo, track.offset, cursor))
-    inside = index < piece.count * parts
-    count, step = inside[:-1].sum(), lax.stop_gradient(jnp.floor(index / parts)).astype(int)
+
+        def merge(carry: tuple[Cursor, Array], _: None) -> tuple[Any, Cursor]:
+            at, count = carry
+            regular = _point(piece, parts, at.index + 1)
+            switch = (
+                clock.next_switch(track.tempo * at.t + track.offset) - track.offset
+            ) / track.tempo
+            first = switch < regular
+            return (
+                Cursor(jnp.where(first, switch, regular), at.index + ~first),
+                count + (at.index < last),
+            ), at
+
+        (_, count), (edges, index) = lax.scan(merge, (cursor, jnp.zeros(())), length=capacity + 1)
+    count, step = (x.astype(int) for x in (jnp.clip(count, 0, capacity), jnp.floor(index / parts)))
     own, coupling = _jacobians(track.orbit, piece, edges, step, count)
     table = Table(edges, track.tempo * edges + track.offset, own, coupling, count)
-    return table, Cursor(edges[-1], index[-1]), inside[-1]
+    return table, Cursor(edges[-1], index[-1]), index[-1] < last
 
 
 def _jacobians(orbit: Orbit, piece: Piece, edges: Array, step: Array, count: Array) -> Any:
@@ -195,7 +210,9 @@ def _jacobians(orbit: Orbit, piece: Piece, edges: Array, step: Array, count: Arr
     def fill(tables: Any, first: Array) -> tuple[Any, None]:
         def put() -> Any:
             found = zip(tables, block(first), strict=True)
-            return [lax.dynamic_update_slice_in_dim(*pair, len(shares) * first, 2) for pair in found]
+            return [
+                lax.dynamic_update_slice_in_dim(*pair, len(shares) * first, 2) for pair in found
+            ]
 
         return lax.cond(first < count + 32, put, lambda: tables), None
 

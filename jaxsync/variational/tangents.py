@@ -59,9 +59,9 @@ class Tangents(abc.ABC):
         """Its switches are the same in all lanes."""
         return Clock.of(STILL, 1.0)
 
-    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
-        """How many of so many `lanes` are best advanced together."""
-        return 1
+    def widths(self, lanes: int, packed: bool) -> tuple[int, int]:
+        """How many of so many `lanes` are best advanced together: in bulk, and of the rest."""
+        return 1, 1
 
     def take(self, lanes: Any) -> Self:
         return dataclasses.replace(self, sigma=self.sigma[lanes])
@@ -121,8 +121,8 @@ class ModeTangents(Tangents):
     def clock(self) -> Clock:
         return self.modes.clock()
 
-    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
-        return 64 << discrete if packed else lanes if lanes <= 2 else 32
+    def widths(self, lanes: int, packed: bool) -> tuple[int, int]:
+        return (128 if lanes >= 128 else 32, 32) if packed or lanes > 2 else (lanes, lanes)
 
     def take(self, lanes: Any) -> Self:
         modes = self.modes
@@ -193,8 +193,8 @@ class NetworkTangents(Tangents):
     def clock(self) -> Clock:
         return self.net.clock()
 
-    def width(self, lanes: int, packed: bool, discrete: bool) -> int:
-        return 16 if lanes > 3 and self.parts <= 64 else 1
+    def widths(self, lanes: int, packed: bool) -> tuple[int, int]:
+        return (16, 16) if lanes > 3 and self.parts <= 64 else (1, 1)
 
     def reach(self) -> Any:
         return abs(self.sigma) * self.net.strength()

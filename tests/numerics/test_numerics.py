@@ -10,10 +10,22 @@ from jaxsync.numerics.magnus import Magnus, MatrixTerm, PencilTerm
 from jaxsync.numerics.matrices import Scaled, exponential, log_radius, power
 from jaxsync.numerics.planar import Planar, Traceless
 from jaxsync.numerics.statistics import BINS, Window, binned, coarsened
+from jaxsync.numerics.steppers import ERROR, STAGES
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(2, 3, 3))
 P, Q = np.array([[0.3, 1.0], [-2.0, -0.3]]), np.array([[-1.0, 0.4], [0.7, 1.0]])
+
+
+def totals(places, amounts):
+    blank = jnp.zeros((BINS + 1, *amounts.shape[1:]))
+    return np.asarray(jax.lax.scan(lambda t, x: (binned(t, *x), None), blank, (places, amounts))[0])
+
+
+def test_the_default_solver_is_tsit5():
+    tableau = diffrax.Tsit5.tableau
+    np.testing.assert_array_equal(np.concatenate(STAGES), np.concatenate(tableau.a_lower))
+    np.testing.assert_array_equal(ERROR, tableau.b_error)
 
 
 def true_size(product):
@@ -82,10 +94,8 @@ def test_the_radius_has_a_gradient_beside_a_jordan_block():
 @pytest.mark.parametrize(("first", "last"), [(16, 80), (6, 128)])
 def test_standard_errors_are_calibrated_on_random_walks(first, last):
     places = (np.arange(10 * last) + 0.5) / 10
-    growth = np.asarray(binned(places, RNG.normal(size=(len(places), 2000)))).T
-    running, error = Window.between(first, last).read(
-        growth, np.asarray(binned(places, 0 * places + 1))
-    )
+    growth = totals(places, RNG.normal(size=(len(places), 2000))).T
+    running, error = Window.between(first, last).read(growth, totals(places, 0 * places + 1))
     scores = np.abs(running[:, -1] / error)
     assert (scores < 1).mean() == pytest.approx(0.67, abs=0.04)
     assert (scores < 2).mean() == pytest.approx(0.94, abs=0.025)
@@ -100,5 +110,5 @@ def test_a_slow_transient_counts_as_error():
 def test_coarsened_bins_are_those_of_twice_the_spacing():
     places, amounts = RNG.uniform(0, BINS, 500), RNG.normal(size=500)
     np.testing.assert_allclose(
-        coarsened(binned(places, amounts)), binned(places / 2, amounts), atol=1e-13
+        coarsened(totals(places, amounts)), totals(places / 2, amounts), atol=1e-13
     )

@@ -1,0 +1,85 @@
+"""One step of the default solver, or of any from diffrax. That is imported only if it is used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._types import Array
+from .loops import barrier
+
+Field = Callable[[Any, Any], Any]
+
+# The 5(4) pair of Tsitouras, Comput. Math. Appl. 62, 770 (2011). The last stage is the solution.
+STAGES = (
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
+    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
+)  # fmt: skip
+ERROR = (0.0017800110522257773, 0.0008164344596567463, -0.007880878010261994, 0.1447110071732629, -0.5823571654525552, 0.45808210592918686, -0.015151515151515152)  # fmt: skip
+
+
+def check_solver(solver: Any) -> None:
+    if solver is not None and not isinstance(solver, _diffrax().AbstractSolver):
+        raise TypeError(
+            f"solver must be a diffrax solver such as diffrax.Kvaerno5(), but got {solver!r}."
+        )
+
+
+def _diffrax() -> Any:
+    import diffrax
+
+    return diffrax
+
+
+def is_implicit(solver: Any) -> bool:
+    inner = getattr(solver, "solver", solver)
+    return solver is not None and isinstance(inner, _diffrax().AbstractImplicitSolver)
+
+
+def order_of(solver: Any) -> int:
+    return 5 if solver is None else solver.order(_diffrax().ODETerm(lambda t, y, _: y))
+
+
+def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
+    """The default step. diffrax loops over the stages, which compiles sooner but runs slower."""
+
+    def weighted(weights: Any, slopes: list[Any]) -> Any:
+        used = list(zip(weights, slopes, strict=True))
+        return jax.tree.map(
+            lambda *ks: h * sum(w * k for (w, _), k in zip(used, ks, strict=True)),
+            *(k for _, k in used),
+        )
+
+    slopes = [barrier(field(t, y)) if slope is None else slope]
+    for row in STAGES:
+        stage = jax.tree.map(jnp.add, y, weighted(row, slopes))
+        stage = barrier(stage) if sum(x.size for x in jax.tree.leaves(y)) > 16 else stage
+        slopes.append(barrier(field(t + min(sum(row), 1.0) * h, stage)))
+    return stage, weighted(ERROR, slopes), slopes[-1]
+
+
+def stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]], float]:
+    """`step(field, t, h, y, slope) -> (y1, error, slope)`, and the power of h in that error."""
+    if solver is None:
+        return _unrolled_tsit5, 5
+    diffrax = _diffrax()
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        chord = diffrax.VeryChord(rtol=rtol, atol=rtol / 100)
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+
+    def step(field: Field, t: Array, h: Array, y: Any, slope: None) -> tuple[Any, Any, None]:
+        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+        state = solver.init(term, t, t + h, y, None)
+        y1, error, _, _, result = solver.step(term, t, t + h, y, None, state, False)
+        solved = result == diffrax.RESULTS.successful
+        return y1, jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error), None
+
+    return step, solver.error_order(diffrax.ODETerm(lambda t, y, _: y))

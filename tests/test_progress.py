@@ -1,0 +1,52 @@
+import _thread
+import sys
+import threading
+import time
+import types
+
+import pytest
+
+import jaxsync as js
+from jaxsync import _progress
+
+M = js.models
+LONG = {
+    "msf": lambda size: js.msf(M.Lorenz(), 1.0, tol=1e-7, max_steps=size),
+    "simulate": lambda size: js.simulate(
+        M.Rossler(), js.networks.two_group(), 1.0, 1e9, max_steps=size
+    ),
+}
+
+
+def interrupted(call, after):
+    """The seconds that the call took to give up."""
+    timer = threading.Timer(after, _thread.interrupt_main)
+    timer.start()
+    start = time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        call(10**12)
+    return time.monotonic() - start - after
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_long_work_shows_a_bar_and_stops_with_its_threads(name, monkeypatch, capsys):
+    LONG[name](30_000)
+    threads = threading.active_count()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert interrupted(LONG[name], 2.0) < 3 and threading.active_count() <= threads + 1
+    assert ("MSF" if name == "msf" else "Simulating") in capsys.readouterr().err
+
+
+def test_a_notebook_gets_one_bar_that_advances(monkeypatch):
+    shown = []
+    handle = types.SimpleNamespace(update=lambda data, raw: shown.append(data["text/plain"]))
+    shell = types.SimpleNamespace(get_ipython=lambda: types.SimpleNamespace(kernel=None))
+    monkeypatch.setitem(sys.modules, "IPython", shell)
+    monkeypatch.setitem(
+        sys.modules, "IPython.display", types.SimpleNamespace(display=lambda *a, **k: handle)
+    )
+    with _progress.progress_bar("Outer", 4) as advance, _progress.progress_bar("Inner", 1):
+        advance(1)
+        while not shown:
+            time.sleep(0.05)
+    assert shown[0].startswith("Outer 25%") and shown[-1] == "" and "Inner" not in str(shown)
