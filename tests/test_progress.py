@@ -1,4 +1,5 @@
 import _thread
+import signal
 import sys
 import threading
 import time
@@ -20,6 +21,7 @@ LONG = {
 
 def interrupted(call, after):
     """The seconds that the call took to give up."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     timer = threading.Timer(after, _thread.interrupt_main)
     timer.start()
     start = time.monotonic()

@@ -15,14 +15,15 @@ from .._progress import progress_bar, report
 from .._types import Array
 from ..networks.timing import Modes
 from ..numerics.functions import compiled
-from ..numerics.loops import with_gradient
+from ..numerics.loops import joined, with_gradient
 from ..numerics.threads import attended, core_count, in_threads
 from ..solvers import torus
 from ..solvers.closed_forms import eigenvalue_exponent, scalar_product
 from ..solvers.estimate import Code, Estimate, graded, worst
 from ..solvers.floquet import floquet_exponent, is_adaptive, magnus_steps, uses_magnus
 from ..variational.periodic import OnCycle, Periodic
-from . import averages
+from .averages import together
+from .derivatives import differentiable, slopes
 from .problem import Method, Problem
 
 _MOST_BATCHES = 16  # in one piece of work for a core
@@ -72,7 +73,7 @@ def _on_torus(problem: Problem, sigma: Array) -> tuple[Array, tuple[Array, Array
         return _direct_compiled(Problem(state, net, options), sigma)
 
     def jacobian(moving: Any, fixed: Any) -> Any:
-        return jax.tree.map(lambda x: x[0], averages.slopes(moving, (fixed[0], None)))
+        return jax.tree.map(lambda x: x[0], slopes(moving, (fixed[0], None)))
 
     return with_gradient(compute, jacobian, (problem.averaged(), sigma))
 
@@ -103,14 +104,14 @@ def _finished(problem: Problem, estimate: Estimate, sigma: Array, valid: Any) ->
 def solve(problem: Problem, sigma: Array) -> Estimate:
     """Γ at one σ. This is pure, and can be traced and differentiated."""
     net, valid = problem.net, problem.valid & problem.net.clock().is_valid()
-    xp = arrays_for(valid)
+    xp = arrays_for(valid, net)
     if isinstance(net, Modes) and net.cycle is not None:
         problem = problem._replace(
             net=dataclasses.replace(net, cycle=xp.where(valid, net.cycle, 1.0))
         )
     sigma = sigma * xp.where(valid, 1.0, np.nan)  # which ends every loop at once
     if problem.is_averaged:
-        estimate = jax.tree.map(lambda x: x[0], averages.differentiable(problem.averaged(), sigma))
+        estimate = jax.tree.map(lambda x: x[0], differentiable(problem.averaged(), sigma))
     else:
         on_torus = problem.method is Method.TORUS
         value, (error, failure) = (_on_torus if on_torus else _direct)(problem, sigma)
@@ -151,7 +152,7 @@ def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]], packed: bool = True
     number of them compiles nothing.
     """
     jobs = [(problem.averaged(), sigma) for problem, sigma in cells if problem.is_averaged]
-    averaged, results = iter(averages.together(jobs, packed) if jobs else ()), []
+    averaged, results = iter(together(jobs, packed) if jobs else ()), []
     for index, (problem, sigma) in enumerate(cells):
         if problem.is_averaged:
             results.append(_finished(problem, next(averaged), sigma, problem.valid))
@@ -161,7 +162,7 @@ def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]], packed: bool = True
         for block in blocks:
             parts.append(jax.device_get(_solve_each(problem, block)))
             report((index + len(parts) / len(blocks)) / len(cells))
-        results.append(jax.tree.map(operator.itemgetter(slice(len(sigma))), averages.joined(parts)))
+        results.append(jax.tree.map(operator.itemgetter(slice(len(sigma))), joined(parts)))
     return results
 
 
@@ -180,7 +181,7 @@ def evaluate(problem: Problem, sigma: Array, label: str = "Computing") -> Estima
             np.ravel(sigma), problem.batch * (batches * np.arange(1, pieces) // pieces)
         )
         with progress_bar(label, pieces) as advance:
-            flat = averages.joined(
+            flat = joined(
                 in_threads(lambda s: solve_cells([(problem, s)], batches > 1)[0], parts, advance)
             )
     return jax.tree.map(lambda x: x.reshape(sigma.shape + x.shape[1:]), flat)

@@ -15,7 +15,8 @@ from ..numerics.matrices import Scaled, epsilon, largest
 from ..solvers.estimate import Code, Estimate, Options, graded
 from ..states.kinds import Constant
 from ..states.survey import DivergenceError
-from .averages import Averaged, differentiable
+from .averages import Averaged
+from .derivatives import differentiable
 from .engine import evaluate
 from .problem import UNIT_MODE, Method, Problem, pose, state_of
 

@@ -135,7 +135,7 @@ def floquet(
     if Periodic(
         node, net, sigma
     ).is_sparse:  # which would give the matrix in a basis of its own choosing
-        net = dataclasses.replace(net, active=net.n)
+        net = dataclasses.replace(net, active=net.n)  # type: ignore[call-arg]
     inputs = node, net if modes is None else modes, number("sigma", sigma), options
     if is_traced(inputs):
         return _floquet(*inputs)

@@ -20,7 +20,8 @@ from ..solvers.estimate import Code, Estimate, Options
 from ..states.kinds import Constant, Cycle, State, Wandering
 from ..states.survey import DivergenceError, coupling_ratio, survey
 from ..variational.periodic import Periodic
-from .averages import Averaged, differentiable
+from .averages import Averaged
+from .derivatives import differentiable
 
 LARGEST_MONODROMY = 1500  # rows; past this, or past the work below, a tangent vector is used
 _MOST_MONODROMY_FLOPS = 1e13

@@ -132,14 +132,14 @@ def _curvature(problem: Problem, zero: Crossing, room: float) -> tuple[float, fl
         bias = np.hypot((wide.mean() - narrow.mean()) / 3, third.mean() * zero.error)
         return narrow.mean(), float(np.hypot(narrow.std(ddof=1) / np.sqrt(len(seeds)), bias))
 
-    # The runs are long enough for a curvature to 5%, or else for values at twice the tolerance.
+    # The runs are long enough for a curvature to 10%, or else for values at twice the tolerance.
     tol = 2 * options.tolerance(1e-3)
     rough = problem._replace(options=options._replace(tol=np.asarray(4 * tol)))
     pilot: Any = evaluate(rough, zero.position + 0.8 * room * offsets)
     times = pilot.history.time[:, -1]
     longest = np.nanmedian(times * np.maximum(pilot.error / tol, 1) ** 2)
     value, error = over_orbits(max(longest / 6, np.nanmin(times)))
-    return (value, error) if error <= abs(value) / 20 else over_orbits(longest)
+    return (value, error) if error <= abs(value) / 10 else over_orbits(longest)
 
 
 def msf_summary(

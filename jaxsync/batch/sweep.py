@@ -43,7 +43,8 @@ def sweep(
     """Γ over a grid of σ and of any parameters of the model or the network.
 
     A list becomes a dimension of that name, and one number just sets the value. Every cell uses
-    the same `seed`, and so averages share one orbit and its noise. The keywords from `tol` to `until` are those of `exponent`.
+    the same `seed`, and so averages share one orbit and its noise.
+    The keywords from `tol` to `until` are those of `exponent`.
 
     Args:
         store: a folder that keeps finished chunks. Repeating the call resumes from them.

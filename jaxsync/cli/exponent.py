@@ -1,5 +1,7 @@
 """The command for one Γ, or for the critical coupling."""
 
+from typing import Any
+
 from . import outputs
 from .flags import (
     FILE,
@@ -52,16 +54,19 @@ def exponent(
     system = System.of(exponent, node, net, file, parameters)
     system.settle()
     strength = single({"sigma": system.sigma(sigma)})["sigma"]
-    pair, options = (system.model, system.net), system.options | {"tol": tol}
+    model, network = system.model, system.net
+    options: dict[str, Any] = {**system.options, "tol": tol}
     if critical:
         if output.out is not None:
             raise ValueError("--critical writes no file; leave out --out, or redirect --json.")
-        found = critical_coupling(*pair, sigma_max=None if sigma is None else strength, **options)
+        found = critical_coupling(
+            model, network, sigma_max=None if sigma is None else strength, **options
+        )
         record = outputs.estimate_record(found, "sigma") | system.record()
         outputs.report(output, record, [*system.heading(), found], {})
         return int(found.status.startswith("failed"))
     files = {} if output.out is None else outputs.plan(output, "exponent", figure=False)
-    gamma = solve(*pair, strength, until=until, **options)
+    gamma = solve(model, network, strength, until=until, **options)
     if files:
         outputs.write(
             output,

@@ -1,5 +1,6 @@
 """The search: score many starts, descend from the best, and drop the laggards as it goes."""
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -12,7 +13,7 @@ import numpy as np
 import optax
 
 from ..networks.network import Network
-from ..numerics.threads import in_threads
+from ..numerics.threads import as_finished, in_order, in_threads
 from .descent import INFEASIBLE, POLISH, Candidate, Goal, Walker, assess, set_out, walk
 from .family import ABSENT, Family, Point
 from .space import Space
@@ -177,11 +178,13 @@ class Search:
         )
         shares = self.space.starts(family, rng, max(count, self.effort.starts or 0))
         points = map(functools.partial(point_of, family), shares, np.resize(periods, len(shares)))
-        starts = [*self.given, self.static, *points]
-        for first in range(0, len(starts), 16):
-            self.found += in_threads(self._lowest, starts[first : first + 16])
-            if self.effort.is_over():
-                break
+        with contextlib.closing(
+            as_finished(self._lowest, [*self.given, self.static, *points])
+        ) as each:
+            for candidate in in_order(each):
+                self.found.append(candidate)
+                if self.effort.is_over():
+                    break
 
     def _choose(self, count: int) -> list[Candidate]:
         """The given starts, then the best of the rest, skipping repeats."""

@@ -105,7 +105,7 @@ def read_network(
         warnings.warn(f"Check the {what}: {notes[what]}.", stacklevel=2)
     if normalize is not None:
         net, notes["normalized"] = net.normalized(normalize), normalize
-    return dataclasses.replace(net, notes=tuple(notes.items()))
+    return dataclasses.replace(net, notes=tuple(notes.items()))  # type: ignore[call-arg]
 
 
 def _typed(name: str, value: Any, kind: type) -> Any:

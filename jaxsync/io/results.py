@@ -156,5 +156,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     evidence = record["verification"] | {"kicks": dict(record["verification"]["kicks"])}
     sigma = tuple(record["sigma"]) if isinstance(record["sigma"], list) else record["sigma"]
-    rebuilt = {"network": from_record(record["network"]), "verification": Verification(**evidence)}
-    return Design(**record | rebuilt | {"sigma": sigma})
+    rebuilt: dict[str, Any] = {
+        "network": from_record(record["network"]),
+        "verification": Verification(**evidence),
+    }
+    return Design(**{**record, **rebuilt, "sigma": sigma})

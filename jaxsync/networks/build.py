@@ -45,12 +45,13 @@ def _entries(adjacency: Any, index: dict[Any, int]) -> tuple[int, Any, Any, Any]
         n, matrix = _check_square(adjacency.shape), adjacency.tocoo()
         return n, matrix.row, matrix.col, numbers("adjacency", matrix.data)
     matrix = numbers("adjacency", adjacency)
-    return _check_square(matrix.shape), *np.nonzero(matrix), matrix[matrix != 0]
+    n, ends = _check_square(matrix.shape), np.nonzero(matrix)
+    return n, ends[0], ends[1], matrix[ends]
 
 
 def from_edges(
     n: int, edges: EdgeList, durations: Any, labels: Sequence[Any] | None = None
-) -> Network:
+) -> DenseNetwork | SparseNetwork:
     """A switching network from edges in any order. Repeats add up, and loops are dropped."""
     count = len(durations)
     snapshots, targets, sources = (np.asarray(column, np.int64) for column in edges[:3])

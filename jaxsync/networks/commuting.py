@@ -160,7 +160,7 @@ class TwoGroupNetwork(_Commuting):
         return {"n": self.n, "m": self.m, "activity": self.activity, **timing}
 
     def with_values(self, **parameters: Any) -> Network:
-        kept = {"n": self.n, "m": self.chosen_m, "activity": self.activity}
+        kept: dict[str, Any] = {"n": self.n, "m": self.chosen_m, "activity": self.activity}
         if "dwell" not in parameters:
             kept["omega"] = self.omega
         return two_group(**kept | parameters, waveform=self.waveform, basis=self.basis)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checks import is_traced
+from .._checks import arrays_for, is_traced
 from .._types import Array
 from .timing import Clock, Operator, Timed
 from .waveforms import Steps
@@ -34,7 +34,8 @@ class NeighbourTable(Timed):
         return self.direction
 
     def strength(self) -> Array:
-        return (abs(self.degrees) + abs(self.weights).sum(1)).max()
+        xp = arrays_for(self)
+        return (xp.abs(self.degrees) + xp.abs(self.weights).sum(1)).max()
 
     def operator(self, segment: Any) -> Operator:
         sources, weights, degrees = (

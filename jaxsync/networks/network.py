@@ -29,13 +29,14 @@ class _Nodes:
 
     n: int
     labels: tuple[Any, ...] | None
+    components: Any  # only of a `Weighted` network
 
 
 class Network(_Nodes, Timed):
     """Who is coupled when. `A[i, j]` is the edge from j to i, and L = diag(A·1) − A.
 
-    Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`. A new kind gives
-    `clock`, `operator`, `strength`, `union`, `describe`, `budget` and `min_weight`.
+    Build one with a function of `jaxsync.networks`, or with `jaxsync.read_network`. A new kind
+    gives `clock`, `operator`, `strength`, `union`, `describe`, `budget` and `min_weight`.
 
     Attributes:
         n: the number of nodes.
@@ -106,10 +107,12 @@ class Network(_Nodes, Timed):
         True
         """
         check_known("A summary", self)
-        clock, (empty, *reach) = self.clock(), self.union()
+        clock, union = self.clock(), self.union()._asdict()
         snapshots = 1 if clock.static else len(clock.shares) if clock.stepped else None
         notes = dict(getattr(self, "notes", ()))
-        return Summary(self.n, snapshots, self.period, empty, float(self.budget), *reach, notes)  # type: ignore[call-arg]
+        return Summary(
+            self.n, snapshots, self.period, budget=float(self.budget), notes=notes, **union
+        )
 
     def parameters(self) -> dict[str, Any]:
         """The single numbers that `sweep` and `replace` can set."""

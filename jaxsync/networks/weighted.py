@@ -37,8 +37,6 @@ class Weighted(Network):
     them then damp their targets without driving them. That keeps every exponent, and removes the
     Jordan blocks that would spoil the computation."""
 
-    components: eqx.AbstractVar[Any]
-
     @abc.abstractmethod
     def edges(self) -> EdgeList:
         """The edges of a piecewise-constant network whose values are known."""

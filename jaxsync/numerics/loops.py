@@ -1,6 +1,6 @@
 """Loops of unknown length that run fast on a CPU and can be differentiated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from .._checks import is_traced
+from .._checks import arrays_for, is_traced
 from .._progress import report
 from .._types import Array
 
@@ -60,7 +60,7 @@ def barrier(values: Any) -> Any:
 barrier.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
-def one_kernel(function: Callable[[State], State], state: State) -> State:
+def one_kernel(function: Callable[[Any], Any], state: Any) -> Any:
     """`function(state)`, compiled as a single CPU kernel. Not for reverse-mode derivatives.
 
     XLA's CPU runtime launches each operation of a loop body separately, which costs several times
@@ -101,6 +101,10 @@ def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
     return kernel(*inputs)
 
 
+def _floats(tree: Any) -> Any:
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
 def in_kernels(function: Callable[[State], Any], state: State) -> Any:
     """`one_kernel` for reverse mode. The backward pass is another kernel, which runs `function`
     again and so stores nothing. `function` must not close over what is differentiated."""
@@ -113,10 +117,10 @@ def in_kernels(function: Callable[[State], Any], state: State) -> Any:
         floats, rest = eqx.partition(arrays, eqx.is_inexact_array)
 
         def pull(inputs: Any) -> Any:
-            _, transposed = eqx.filter_vjp(lambda x: call(eqx.combine(x, rest)), inputs[0])
+            _, transposed = jax.vjp(lambda x: _floats(call(eqx.combine(x, rest))), inputs[0])
             return transposed(inputs[1])
 
-        return one_kernel(pull, (floats, cotangent))
+        return one_kernel(pull, (floats, _floats(cotangent)))
 
     wrapped = jax.custom_vjp(lambda arrays: one_kernel(call, arrays))
     wrapped.defvjp(lambda arrays: (wrapped(arrays), arrays), backward)
@@ -126,7 +130,7 @@ def in_kernels(function: Callable[[State], Any], state: State) -> Any:
 def persist(
     condition: Callable[[State], Any], body: Callable[[State], State], state: State
 ) -> State:
-    """A while loop over compiled calls. It runs in Python, and hears Ctrl-C, unless it is traced."""
+    """A while loop over compiled calls. Unless traced, it runs in Python and hears Ctrl-C."""
     while not is_traced(going := condition(state)):
         if not going:
             return state
@@ -183,6 +187,12 @@ def across(function: Callable[[Array, Array], Any], times: Array, states: Array)
 def select(condition: Any, if_true: State, if_false: State) -> State:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def joined(trees: Sequence[State]) -> State:
+    """Trees of the same structure, end to end."""
+    xp = arrays_for(trees)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *trees)
 
 
 def with_gradient(

@@ -29,7 +29,7 @@ def _scatter(index: Any) -> Array:
 
 
 def matmul(left: Any, right: Any) -> Any:
-    """`left @ right`, on the first two axes. Tiny arrays are multiplied inline, which beats a call to a library."""
+    """`left @ right`, on the first two axes. Tiny arrays are quicker inline than in a library."""
     if isinstance(left, Planar):
         return left @ right
     if left.shape[1] > 4:
@@ -42,7 +42,7 @@ def largest(matrix: Any) -> Array:
     return functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in jax.tree.leaves(matrix)))
 
 
-def norm(matrix: Array) -> Array:
+def norm(matrix: Any) -> Array:
     """An upper bound on the 2-norm, which is the same for the transpose."""
     size = abs(matrix)
     return arrays_for(size).maximum(size.sum(0).max(), size.sum(1).max())

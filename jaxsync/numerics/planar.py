@@ -60,7 +60,7 @@ class Traceless(NamedTuple):
 
 def combination(*terms: tuple[Any, Traceless]) -> Traceless:
     """The sum of coefficient × matrix."""
-    return Traceless(*(sum(k * matrix[i] for k, matrix in terms) for i in range(3)))
+    return Traceless._make(sum(k * matrix[i] for k, matrix in terms) for i in range(3))
 
 
 def cosh_sinhc(z: Array, terms: int = 9) -> tuple[Array, Array]:

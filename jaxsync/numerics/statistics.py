@@ -16,6 +16,7 @@ from .._checks import arrays_for
 from .._types import Array
 
 BINS = 128
+MARKS = 64  # times at which the running estimate is kept
 _PROBES = 32
 
 
@@ -74,7 +75,7 @@ class Window(NamedTuple):
             return np.sqrt(2 / 3 * (weights**2).sum(-1) + lagged / 3)
 
         probes *= (deviation(weights) / deviation(probes))[:, None]
-        marks = np.round(np.linspace(first + 1, last, 64)).astype(int)
+        marks = np.round(np.linspace(first + 1, last, MARKS)).astype(int)
         return Window(weights, probes, np.asarray(abs(probes[0] @ s) / weights.sum()), marks)
 
     def read(self, growth: Float[Array, "... bins"], spans: Array) -> tuple[Any, Any]:

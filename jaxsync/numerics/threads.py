@@ -89,12 +89,21 @@ def _next(finished: "queue.SimpleQueue[Any]") -> Any:
         return outcome
 
 
+def in_order(finished: Iterable[tuple[int, Result]]) -> Generator[Result, None, None]:
+    """Each result of `as_finished`, as soon as all before it have come."""
+    early, wanted = {}, 0
+    for index, result in finished:
+        early[index] = result
+        while wanted in early:
+            yield early.pop(wanted)
+            wanted += 1
+
+
 def in_threads(
     function: Callable[[Any], Result], items: Iterable[Any], *advance: Any
 ) -> list[Result]:
     """`as_finished`, as a list in the order of the items."""
-    results = dict(as_finished(function, list(items), *advance))
-    return [results[index] for index in range(len(results))]
+    return list(in_order(as_finished(function, list(items), *advance)))
 
 
 def attended(label: str, function: Callable[[Any], Result], argument: Any) -> Result:

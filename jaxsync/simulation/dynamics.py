@@ -58,7 +58,7 @@ def _resume(
     setup: Setup, at: Position, times: Array, seed: Array, std: Any, steps: Array, keep_state: bool
 ) -> tuple[Position, Array, tuple[Any, ...]]:
     """Go on through `times` for about so many `steps`. Returns the new position, whether the run
-    is alive, and for each time its state, its synchronization error, and whether those are final."""
+    is alive, and for each time its state, its error, and whether those are final."""
     model, net, pause = setup.model, setup.net, jnp.minimum(at.steps + steps, setup.max_steps)
     if isinstance(net, NoisyNetwork):
         own_seed = net.seed + seed * jnp.uint32(2654435761)

@@ -71,7 +71,7 @@ class Options(NamedTuple):
     def tolerance(self, default: Any = 1e-8) -> Any:
         return default if self.tol is None else self.tol
 
-    def is_met(self, value: Array, error: Array, default: Any = 1e-8) -> Any:
+    def is_met(self, value: Any, error: Any, default: Any = 1e-8) -> Any:
         met = error <= self.tolerance(default)
         return met | (abs(value) > SURE * error) if self.until_sign else met
 

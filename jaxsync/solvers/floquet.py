@@ -13,11 +13,10 @@ from ..numerics import planar
 from ..numerics.loops import loop, select, through, with_gradient
 from ..numerics.matrices import Scaled, distance, epsilon, largest, log_radius
 from ..numerics.planar import Planar
-from ..variational.periodic import OnCycle, Periodic
 from .estimate import Code, Options
 from .monodromy import by_magnus, by_segments, by_solver
 
-System = Periodic | OnCycle
+System = Any  # a `Periodic` or an `OnCycle`
 
 _SIGN_TOLERANCE = 1e-4  # at which a search for the sign alone begins
 MOST_STEPS = 2**28  # by default, for a 2×2 mode; larger systems get fewer

@@ -103,7 +103,7 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
 
 
 class _Sums(NamedTuple):
-    count: Any
+    windows: Any
     weight: Any
     first: Any
     second: Any
@@ -141,10 +141,12 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
         slopes, weight, stop, vectors = _window(plan, question, piece, vectors)
         whole = not is_traced(stop) and float(stop) == float(onward.t)
         at = onward if whole else plan.track.orbit.record(at, stop)[1]
-        slopes, weight = jax.tree.map(xp.asarray, (slopes, xp.asarray(weight) * (sums.count >= 0)))
+        slopes, weight = jax.tree.map(
+            xp.asarray, (slopes, xp.asarray(weight) * (sums.windows >= 0))
+        )
         slopes = jax.tree.map(
             lambda slope, own: xp.where(
-                sums.count < 0, 0, xp.where(own & question.chaotic, np.nan, slope)
+                sums.windows < 0, 0, xp.where(own & question.chaotic, np.nan, slope)
             ),
             slopes,
             question.own,
@@ -152,8 +154,8 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
         first = jax.tree.map(lambda total, slope: total + weight * slope, sums.first, slopes)
         second = jax.tree.map(lambda total, s: total + weight * abs(s) ** 2, sums.second, slopes)
         if not is_traced(sums):
-            report(1 - 0.97**sums.count)
-        return _Sums(sums.count + 1, sums.weight + weight, first, second), at, vectors
+            report(1 - 0.97**sums.windows)
+        return _Sums(sums.windows + 1, sums.weight + weight, first, second), at, vectors
 
     def going(carry: Any) -> Any:
         sums = carry[0]
@@ -162,8 +164,8 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
             sums.within(_AIM, tol, moving),
             sums.first,
         )
-        more = (sums.count < most) & (
-            (sums.count < fewest) | ~xp.array(jax.tree.leaves(good)).all()
+        more = (sums.windows < most) & (
+            (sums.windows < fewest) | ~xp.array(jax.tree.leaves(good)).all()
         )
         return eqxi.unvmap_any(more) if is_traced(more) else more
 

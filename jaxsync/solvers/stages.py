@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._checks import arrays_for, is_traced, on_host
-from ..numerics.loops import persist
+from ..numerics.loops import joined, persist
 from ..numerics.march import Position
 from ..numerics.statistics import BINS, Window, coarsened, scatter
 from ..variational.tables import Cursor, Track
@@ -65,8 +65,8 @@ class Plan(NamedTuple):
         """All lanes start alike, so that they vary together."""
         shape, count = (self.track.dimension, tangents.parts), tangents.exponents
         vector = scatter(self.track.orbit.seed, np.arange(np.prod(shape)) + 99).reshape(shape) - 0.5
-        bins = (np.zeros((lanes, k, BINS + 1)) for k in (count, 1))
-        return Tally(vector + np.zeros((lanes, 1, 1)), *bins, np.full((lanes, count), -1.0))
+        growth, spans = (np.zeros((lanes, k, BINS + 1)) for k in (count, 1))
+        return Tally(vector + np.zeros((lanes, 1, 1)), growth, spans, np.full((lanes, count), -1.0))
 
     def carried(self, stage: Any, tangents: Tangents, tally: Tally) -> Tally:
         """What a stage takes over from the one before."""
@@ -77,7 +77,7 @@ class Plan(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Blocks of lanes that cut the orbit's steps into as many `parts`, and so share their tables."""
+    """Blocks of lanes that cut the orbit's steps into the same `parts`, and so share tables."""
 
     blocks: Sequence[Tangents]
     clock: Any
@@ -115,7 +115,7 @@ def _stream(
                 advance(plan.scheme, block, table, tally, *settings, batch.dtype)
                 for block, tally in zip(batch.blocks, tallies, strict=True)
             ]
-            steps = steps + on_host(table.count)
+            steps = steps + on_host(table.steps)
             return on_host(more) & (steps <= plan.limit), cursor, Run(steps, tallies)
 
         first = on_host(piece.alive) & (run.steps <= plan.limit), Cursor(start, np.zeros(())), run
@@ -135,11 +135,27 @@ def _stream(
     return persist(going, one_piece, (at, np.True_, runs))
 
 
+class Outcome(NamedTuple):
+    """Of a stage: each lane's `tally` and `steps`, its `twin` in half steps, the time `audited`
+    for which the two differ, and whether the orbit is `alive`."""
+
+    tally: Tally
+    twin: Tally
+    steps: Any
+    audited: Any
+    alive: Any
+
+    @staticmethod
+    def of(runs: list[Run], twins: list[Run], audited: Any, alive: Any) -> "Outcome":
+        tally, twin = (joined([t for run in each for t in run.tallies]) for each in (runs, twins))
+        steps = [run.steps + np.zeros(len(t.vectors)) for run in runs for t in run.tallies]
+        return Outcome(tally, twin, joined(steps), audited, alive)
+
+
 def run_stage(
     plan: Plan, stage: Any, at: Position, batches: Sequence[Batch], runs: list[Run]
-) -> tuple[Position, Any, list[Run], list[Run], Any]:
-    """The orbit's new position, whether it is alive, the runs, their twins in half steps, and the
-    time for which the two differ.
+) -> tuple[Position, Outcome]:
+    """From where the last stage left the orbit and the runs.
 
     On a slow network one mode can fall so far behind the others that rounding sets its size. If it
     later takes the lead, the growth found is that of the rounding. A twin that holds many modes is
@@ -149,7 +165,7 @@ def run_stage(
     begin, end = plan.end(stage - 1), plan.end(stage)
     if discrete and not tangents.mixes:
         at, alive, runs = _stream(plan, stage, at, end, batches, runs, 0.0)
-        return at, alive, runs, runs, end - begin
+        return at, Outcome.of(runs, runs, end - begin, alive)
     slow = tangents.mixes and batches[0].clock.slowest > plan.spacing(0)
     share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
     audited = share * (end - begin)
@@ -162,4 +178,4 @@ def run_stage(
     counts = (xp.where(run.steps > plan.limit, np.inf, -np.inf) for run in after)
     twins = [Run(count, run.tallies) for count, run in zip(counts, runs, strict=True)]
     twins = _stream(plan, stage, fork, end, halved, twins, _SHAKE)[2]
-    return at, alive & still_alive, after, twins, audited
+    return at, Outcome.of(after, twins, audited, alive & still_alive)

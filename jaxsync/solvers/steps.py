@@ -123,7 +123,7 @@ def advance(
     def run(tally: Tally) -> Tally:
         vectors, growth = jnp.moveaxis(tally.vectors, 0, -1).astype(dtype), tally.growth.T
         start = vectors, growth, jnp.zeros(len(growth)), tally.vanished.T
-        legs = (-(-table.count // steps)).astype(np.uint32)
+        legs = (-(-table.steps // steps)).astype(np.uint32)
         vectors, growth, spans, vanished = lax.fori_loop(np.uint32(0), legs, leg, start)
         return Tally(
             jnp.moveaxis(vectors, -1, 0).astype(float), growth.T, tally.spans + spans, vanished.T

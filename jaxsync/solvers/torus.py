@@ -37,7 +37,7 @@ _RESAMPLE = np.fft.irfft(np.fft.rfft(np.eye(8)) * [1, 1, 1, 1, 0.5], 2048) * 256
 
 
 def fraction(ratio: Array, least: Array) -> tuple[Array, Array]:
-    """The first convergent p/q of `ratio` with q of at `least` so much, unless a small one is exact.
+    """The first convergent p/q of `ratio` with q of at `least` so much, or a small exact one.
     If that would be far too large, it is a fraction on the way to it."""
     resolution = max(1e-10, 16 * epsilon()) * ratio
 

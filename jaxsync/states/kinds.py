@@ -12,11 +12,16 @@ from ..models.model import Model
 from .orbit import Node, jacobians_along
 
 
-class State(eqx.Module):
+class _Common:
+    """Declared outside the dataclasses, so that a state need not hold it. See `Constant`."""
+
+    common: Any
+
+
+class State(_Common, eqx.Module):
     """A solution of one uncoupled node, along which all nodes move when they are in synchrony."""
 
     regular: ClassVar[bool] = True  # false if it may be chaotic
-    common: eqx.AbstractVar[Any]  # see `Constant`
 
     @property
     @abc.abstractmethod
@@ -37,7 +42,7 @@ class State(eqx.Module):
         return jacobians_along(self.node, self.point())
 
     def scales(self) -> tuple[float, float]:
-        """The typical sizes of Df and Dh. Their ratio is the α at which coupling rivals the node."""
+        """The typical sizes of Df and Dh. At their ratio, α rivals the node."""
         pair = self.samples()
         own, coupling = (np.median(np.linalg.norm(stack, 2, axis=(1, 2))) for stack in pair)
         return float(own or 1.0), float(coupling or np.abs(pair[1]).max() or 1.0)

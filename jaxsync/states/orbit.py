@@ -41,18 +41,18 @@ class Node(Protocol):
 
 
 def escaped(x: Array, start: Array) -> Array:
-    return ~(abs(x).max() < _ESCAPE * (1 + abs(start).max()))
+    return ~(jnp.abs(x).max() < _ESCAPE * (1 + jnp.abs(start).max()))
 
 
 class Piece(NamedTuple):
-    """`count` steps of an orbit; later entries repeat the last. At each step a tangent vector grew
-    by one of the `sizes`. A flow's `rates` are the first two derivatives of its states.
+    """So many `steps` of an orbit; later entries repeat the last. At each step a tangent vector
+    grew by one of the `sizes`. A flow's `rates` are the first two derivatives of its states.
     `alive` is false if the orbit has diverged, or cannot go on."""
 
     times: Float[Array, " steps+1"]
     states: Float[Array, "steps+1 d"]
     sizes: Float[Array, " steps+1"]
-    count: Array
+    steps: Array
     alive: Array
     rates: Float[Array, "2 d steps+1"] | Any = None
 
@@ -239,7 +239,7 @@ def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any,
         inside = times[:PIECE][(times[:PIECE] < at.t) | ~piece.alive]
         padded = np.resize(inside, PIECE)
         found = _jacobians(orbit, piece, np.searchsorted(piece.times, padded, "right") - 1, padded)
-        parts.append([np.moveaxis(stack, -1, 0)[: len(inside)] for stack in found])
+        parts.append([np.moveaxis(np.asarray(stack), -1, 0)[: len(inside)] for stack in found])
         times = times[len(inside) :]
     own, coupling = map(np.concatenate, zip(*parts, strict=True))
     return own, coupling, np.asarray(interval, float)

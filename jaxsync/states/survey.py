@@ -124,7 +124,8 @@ def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: An
         if miss > 1e5 * rtol:
             return None
         solutions.append((x, period))
-    return Cycle(model, *map(np.array, zip(*solutions, strict=True)))
+    points, periods = map(np.array, zip(*solutions, strict=True))
+    return Cycle(model, points, periods)
 
 
 def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:

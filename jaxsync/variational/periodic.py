@@ -27,9 +27,11 @@ class Periodic(NamedTuple):
 
     state: Constant
     net: Any
-    sigma: Array
+    sigma: Any
 
-    lanes = ()  # type: ignore[misc]
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        return ()
 
     @property
     def size(self) -> int:
@@ -121,7 +123,8 @@ class Periodic(NamedTuple):
     def half_trace(self) -> Array:
         """The mean of half the generator's trace, for a planar system."""
         pull = self.sigma * (self.net.offset + self.net.gain * self.wave.mean())
-        return generator(*(Planar.of(m).split()[0] for m in self.state.jacobians(0, pull)), pull)
+        own, other = (Planar.of(m).split()[0] for m in (self.state.jacobian, self.state.h))
+        return generator(own, other, pull)
 
     def pencil(self) -> tuple[Traceless, Traceless]:
         """The traceless generator of a planar system, per cycle, as base + wave·direction."""
@@ -143,7 +146,17 @@ class OnCycle(NamedTuple):
     sigma: Array
     phase: Any = 0.0
 
-    discrete = is_planar = has_formulas = False  # type: ignore[misc]
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def has_formulas(self) -> bool:
+        return False
+
+    @property
+    def is_planar(self) -> bool:
+        return False
 
     @property
     def size(self) -> int:
@@ -180,16 +193,19 @@ class OnCycle(NamedTuple):
             segment = clock.segment(t + head_start)
 
             def rates(t: Array, x: Array) -> tuple[Array, Array]:
-                matrices, phase = model.jacobians(t, x), t / clock.cycle + self.phase
-                if not self.lanes:
-                    alpha = real_form(self.sigma * self.net.eigenvalues(segment, phase))
-                    return model.dynamics(t, x), generator(*matrices, alpha)
-                alpha = self.sigma * jax.vmap(self.net.eigenvalues)(
-                    jnp.broadcast_to(segment, self.lanes), phase
-                )
-                return model.dynamics(t, x), generator(
-                    *(m[..., None] for m in matrices), barrier(alpha)
-                )
+                (own, coupling), phase = model.jacobians(t, x), t / clock.cycle + self.phase
+                if self.lanes:
+                    values = jax.vmap(self.net.eigenvalues)(
+                        jnp.broadcast_to(segment, self.lanes), phase
+                    )
+                    own, coupling, pull = (
+                        own[..., None],
+                        coupling[..., None],
+                        barrier(self.sigma * values),
+                    )
+                else:
+                    pull = real_form(self.sigma * self.net.eigenvalues(segment, phase))
+                return model.dynamics(t, x), generator(own, coupling, pull)
 
             return rates, jnp.min(clock.next_switch(t + head_start) - head_start)
 

@@ -33,11 +33,11 @@ class Cursor(NamedTuple):
     """A time within a piece, and how many parts of its steps lie wholly before that."""
 
     t: Array
-    index: Array
+    passed: Array
 
 
 class Table(NamedTuple):
-    """`count` steps between `edges`; the rest have no length. `times` are the edges on the
+    """So many `steps` between `edges`; the rest have no length. `times` are the edges on the
     network's clock. A flow has Jacobians at each edge and each middle, and a map at each edge.
     A constant Dh is held once."""
 
@@ -45,7 +45,7 @@ class Table(NamedTuple):
     times: Float[Array, " steps+1"]
     own: Float[Array, "d d nodes"]
     coupling: Array
-    count: Array
+    steps: Array
 
     @property
     def per_step(self) -> int:
@@ -146,10 +146,10 @@ def _measure(orbit: Orbit, trial: Piece) -> tuple[Array, Array]:
     pace = jnp.where((pace > 0) & (pace < 1e5), pace, 0.1)
     coupling = jax.vmap(orbit.node.jacobians)(trial.times[:half], trial.states[half : 2 * half])[1]
     power = coupling = coupling if callable(orbit.node.h) else coupling[:1]
-    size = abs(coupling).max() + 1e-30
+    size = jnp.abs(coupling).max() + 1e-30
     for _ in range(3):
         power = (power[..., None] * coupling[:, None] / size).sum(2)
-    grip = size * (abs(power).sum(-1).max() / size) ** 0.25
+    grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
     # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
     return pace * (1 - 0.01 * jnp.sin(orbit.seed + 1.0) ** 2), grip
 
@@ -157,7 +157,9 @@ def _measure(orbit: Orbit, trial: Piece) -> tuple[Array, Array]:
 def _point(piece: Piece, parts: Any, index: Any) -> Array:
     place = index / parts
     whole = jnp.floor(place)
-    before, after = (piece.times.at[whole.astype(int) + k].get(mode="clip") for k in (0, 1))
+    before, after = (
+        jnp.asarray(piece.times).at[whole.astype(int) + k].get(mode="clip") for k in (0, 1)
+    )
     return before + (after - before) * (place - whole)
 
 
@@ -169,22 +171,22 @@ def _tabulate(*inputs: Any) -> tuple[Table, Cursor, Array]:
 def _table(
     track: Track, piece: Piece, clock: Clock | None, parts: Any, cursor: Cursor, capacity: int
 ) -> tuple[Table, Cursor, Array]:
-    last = piece.count * parts
+    last = piece.steps * parts
     if clock is None or track.discrete:
-        index = cursor.index + jnp.arange(capacity + 1.0)
-        edges, count = _point(piece, parts, index), last - cursor.index
+        index = cursor.passed + jnp.arange(capacity + 1.0)
+        edges, count = _point(piece, parts, index), last - cursor.passed
     else:
 
         def merge(carry: tuple[Cursor, Array], _: None) -> tuple[Any, Cursor]:
             at, count = carry
-            regular = _point(piece, parts, at.index + 1)
+            regular = _point(piece, parts, at.passed + 1)
             switch = (
                 clock.next_switch(track.tempo * at.t + track.offset) - track.offset
             ) / track.tempo
             first = switch < regular
             return (
-                Cursor(jnp.where(first, switch, regular), at.index + ~first),
-                count + (at.index < last),
+                Cursor(jnp.where(first, switch, regular), at.passed + ~first),
+                count + (at.passed < last),
             ), at
 
         (_, count), (edges, index) = lax.scan(merge, (cursor, jnp.zeros(())), length=capacity + 1)

@@ -130,14 +130,15 @@ class ModeTangents(Tangents):
         sigma, column, offset, gain, cycle = (x[lanes] if np.ndim(x) else x for x in each)
         return type(self)(sigma, Modes(offset, gain, modes.waveform, cycle), column)
 
-    def _own(self, values: Array) -> Array:
+    def _own(self, values: Any) -> Array:
         return values[..., self.column] if self.modes.waveform.shape() else values
 
     def reach(self) -> Any:
-        modes, size = self.modes, abs(self.modes.offset)
+        modes: Any = self.modes
+        size = abs(modes.offset)
         if modes.waveform is not None:
             size = size + abs(modes.gain) * self._own(abs(modes.waveform.outline()).max(0))
-        return abs(self.sigma) * size
+        return size * abs(self.sigma)
 
     def pulls(self, dtype: Any) -> Pulls:
         modes, clock, steady = self.modes, self.clock(), self.sigma * self.modes.offset
@@ -155,7 +156,7 @@ class ModeTangents(Tangents):
 
         def smooth(times: Array) -> Any:
             middles = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2], 1).ravel()
-            # Whole turns are dropped first, so that the phases need no more precision than the rest.
+            # Whole turns are dropped first, so that the phases can do with single precision.
             start, since = times[0] * rate, jnp.append(middles, times[-1]) - times[0]
             start, since = barrier(((start - jnp.floor(start)).astype(dtype), since.astype(dtype)))
             value = jax.vmap(jax.vmap(lambda phase: modes.waveform.value(0, phase)))
@@ -253,7 +254,7 @@ class Frame(Tangents):
 def _unit(v: Array) -> tuple[Array, Array]:
     """Each column at length 1, and its length. One that has vanished is given a new direction."""
     few = len(v) <= 16
-    peak = jax.lax.stop_gradient(sum(abs(row) for row in v) if few else abs(v).max(0))
+    peak = jax.lax.stop_gradient(sum(abs(row) for row in v) if few else jnp.abs(v).max(0))
     gone = peak == 0
     fresh = np.cos(np.arange(len(v)) ** 2 + 1.0)[:, None].astype(v.dtype)
     v = jnp.where(gone, fresh, v * barrier(1 / jnp.where(gone, 1, peak)))

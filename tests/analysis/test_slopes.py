@@ -26,9 +26,10 @@ def test_a_chaotic_gradient_by_durations():
     def gamma(durations):
         return js.exponent(M.Rossler(), N.switching([pair, 0 * pair], durations), 0.5).value
 
+    point = np.array([0.4, 0.6])
     with pytest.warns(UserWarning, match="changes the network's period"):
-        slopes = jax.grad(gamma)(jnp.array([0.4, 0.6]))
-    differences = [(gamma([0.4, 0.6] + d) - gamma([0.4, 0.6] - d)) / 0.16 for d in 0.08 * np.eye(2)]
+        slopes = jax.grad(gamma)(point)
+    differences = [(gamma(point + d) - gamma(point - d)) / 0.16 for d in 0.08 * np.eye(2)]
     np.testing.assert_allclose(slopes, differences, rtol=0.1)
 
 

@@ -1,0 +1,169 @@
+"""Reads each lane of an average after a stage, and judges what it should do next.
+
+A lane that is done takes no further part, and one whose bias matters starts again with finer
+steps. That depends only on the lanes of its own cell, and so not on how cells are batched.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._checks import arrays_for
+from ..numerics.matrices import epsilon
+from ..numerics.statistics import MARKS
+from ..numerics.steppers import is_implicit, order_of
+from ..variational.tangents import Tangents
+from .estimate import SURE, Code, Estimate, History, graded, worst
+from .stages import Outcome, Plan
+
+_MOST_STRIKES = 3
+
+
+class Average(NamedTuple):
+    """The estimates, of shape (cells, exponents), and each cell's leading lane and its `parts`."""
+
+    estimate: Estimate
+    lane: Any
+    parts: Any
+
+
+class Standing(NamedTuple):
+    """Where each lane stands. Its estimate is `running`, over `time`, and ends in its value.
+
+    In the methods, each row of `cells` lists the lanes of one cell, if need be with repeats.
+    """
+
+    slowest: Any  # as for its `Clock`
+    doubt: Any  # the share of the correction for the step that counts as error
+    parts: Any  # into which it cuts the orbit's steps
+    failure: Any  # the `Code` that has ended its run, or 0
+    stage: Any  # the next one to run
+    steps: Any
+    drift: Any  # the growth in half steps less that in whole ones, over the time `audited`
+    audited: Any
+    signs: Any  # how many stages in a row have each shown too much bias
+    strikes: Any  # how often finer steps have failed to lower the bias
+    rejected: Any  # the bias when the steps were last refined
+    time: Any
+    running: Any
+    noise: Any
+    bias: Any
+
+    @property
+    def value(self) -> Any:
+        return self.running[..., -1]
+
+    @property
+    def error(self) -> Any:
+        return arrays_for(self).hypot(self.noise, self.bias)
+
+    @staticmethod
+    def fresh(plan: Plan, tangents: Tangents) -> "Standing":
+        """The first steps are short enough to be stable, and to see the network change."""
+        xp, clock, track = arrays_for(plan, tangents), tangents.clock(), plan.track
+        stiffness = tangents.reach() * track.grip * (not is_implicit(plan.scheme.solver))
+        rate = xp.maximum(stiffness, 1 / clock.longest_step) * (not track.discrete)
+        parts = 2 ** xp.ceil(xp.log2(xp.maximum(track.pace * rate / 1.5, 1)))
+        switching = (len(clock.shares) - 1) / clock.cycle * (not track.discrete)
+        hopeless = ~(plan.end(0) * xp.maximum(parts / track.pace / 2, switching) <= plan.limit)
+        zero, counter = np.zeros(len(tangents.sigma)), np.zeros(len(tangents.sigma), int)
+        unknown = np.full((len(zero), tangents.exponents, MARKS), np.nan)
+        return Standing(
+            slowest=zero + clock.slowest,
+            doubt=zero + (1 if clock.rough or order_of(plan.scheme.solver) < 3 else 1 / 6),
+            parts=xp.where(hopeless, 1.0, parts),
+            failure=xp.where(hopeless, int(Code.STEP_LIMIT), 0),
+            **dict.fromkeys(("stage", "signs", "strikes"), counter),
+            **dict.fromkeys(("steps", "audited"), zero),
+            **dict.fromkeys(("noise", "bias", "drift"), unknown[..., 0]),
+            rejected=zero + np.inf,
+            time=unknown[:, :1],
+            running=unknown,
+        )
+
+    def after(self, plan: Plan, stage: Any, outcome: Outcome, mixes: bool) -> "Standing":
+        """For lanes that have just run `stage`. One that failed in it keeps its last estimate."""
+        xp, track, window = arrays_for(plan, stage, outcome), plan.track, plan.window(stage)
+        tally, doubt, slowest = outcome.tally, self.doubt[:, None], self.slowest[:, None]
+        latest = (outcome.twin.growth - tally.growth).sum(-1)
+        drift = xp.where(stage > 0, self.drift, 0) + latest
+        audited = (stage > 0) * self.audited + outcome.audited
+        shift, time = drift / audited[:, None], window.marks * plan.spacing(stage)
+        running, noise = window.read(tally.growth, tally.spans)
+        # The orbit's share: a kept step is in fact several times better than its estimate.
+        noise += 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace
+        # One vector can hide a slightly faster mode for about as long as it has run.
+        noise = xp.hypot(noise, mixes * 0.5 / (time[-1] - time[0]))
+        noise = xp.where(time[-1] - time[0] < 4 * slowest, np.inf, noise)
+        # A shake that changes the growth many times over shows that rounding may have set it.
+        felt = mixes & (abs(shift) * xp.maximum(slowest, 8 * plan.spacing(0)) > 2)
+        bias = xp.where(felt & (abs(shift) > plan.tolerance(0.0) / 10), np.inf, doubt * abs(shift))
+        sign = (doubt * abs(latest) > outcome.audited * plan.tolerance(0.0) / 2).any(-1)
+        gone = tally.vanished >= time[0]
+        after = self._replace(
+            stage=xp.full_like(self.stage, stage + 1),
+            steps=outcome.steps,
+            drift=drift,
+            audited=audited,
+            signs=sign * ((stage > 0) * self.signs + 1),
+            time=xp.broadcast_to(time, self.time.shape),
+            running=xp.where(gone[..., None], -np.inf, running + 16 / 15 * shift[..., None]),
+            noise=xp.where(gone, 0.0, noise),
+            bias=xp.where(gone, 0.0, bias),
+        )
+        spent = (outcome.steps > plan.limit) * int(Code.STEP_LIMIT)
+        failure = xp.where(outcome.alive, spent, int(Code.DIVERGED))
+        kept = jax.tree.map(lambda old, new: xp.where(failure > 0, old.T, new.T).T, self, after)
+        return kept._replace(failure=failure)
+
+    def is_done(self, plan: Plan, cells: np.ndarray) -> Any:
+        """Whether each lane meets the tolerance, or surely does not matter to its cell."""
+        xp, value, error = arrays_for(plan, self), self.value, self.error
+        owner = np.zeros(len(value), int)
+        owner[cells] = np.arange(len(cells))[:, None]
+        least, most = value - SURE * error, value + SURE * error
+        floor = xp.where(xp.isnan(least), -np.inf, least)[cells].max(1)[owner]
+        done = (error <= plan.tolerance(value)) | (most < floor)
+        return (done | (floor > 0) | (most < 0) if plan.options.until_sign else done).all(-1)
+
+    def judged(self, plan: Plan, ran: Any, cells: np.ndarray) -> tuple["Standing", Any]:
+        """With finer steps for those that `ran` and need them; and which lanes have more to do."""
+        xp, tol, largest = arrays_for(plan, self), plan.tolerance(self.value), self.bias.max(-1)
+        waiting = ~self.is_done(plan, cells) & (self.failure == 0)
+        # One stage can show a large drift by chance. Two in a row are believed, and an early new
+        # start costs little. Otherwise the bias can wait until it matters beside the noise.
+        early = ((self.signs > 1) & (self.stage <= 3))[:, None]
+        excess = (self.bias / xp.where(early, tol / 2, xp.fmax(0.7 * tol, self.noise / 3))).max(-1)
+        coarse, factor = ran & waiting & ~(excess <= 1), xp.where(excess < 16, 2.0, 4.0)
+        strikes = self.strikes + (coarse & ~(largest < self.rejected / 1.5))
+        possible = (strikes < _MOST_STRIKES) & (factor * self.steps <= plan.limit)
+        again = coarse & possible & (not plan.track.discrete)
+        stuck = coarse & ~again
+        # A bias that finer steps do not cure says nothing about the size of the error.
+        unknown = (stuck & (strikes > 0))[:, None] & (self.bias > 8 * self.noise)
+        cause = xp.where(xp.isnan(largest), int(Code.NOT_FINITE), int(Code.TOLERANCE_NOT_MET))
+        judged = self._replace(
+            parts=xp.where(again, factor * self.parts, self.parts),
+            stage=xp.where(again, 0, self.stage),
+            strikes=strikes,
+            rejected=xp.where(again, xp.fmin(largest, 1e30), self.rejected),
+            bias=xp.where(unknown, np.inf, self.bias),
+            failure=xp.where(stuck, cause, self.failure),
+        )
+        return judged, waiting & ~stuck & ((judged.stage == 0) | (plan.options.duration is None))
+
+    def concluded(self, plan: Plan, cells: np.ndarray) -> Average:
+        xp, value = arrays_for(plan, self), self.value
+        lane = xp.take_along_axis(cells, value[cells, 0].argmax(1)[:, None], 1)[:, 0]
+        # Running out of steps, or of finer ones, fails a lane only if it has no estimate at all.
+        spared = (self.failure <= int(Code.STEP_LIMIT)) & ~xp.isnan(value).any(-1)
+        failure = xp.where(spared, 0, self.failure)[cells].max(1)[:, None]
+        top, error = worst(*(x[cells].swapaxes(1, 2) for x in (value, self.error)))
+        met = self.is_done(plan, cells)[cells].all(1)[:, None] | (error <= plan.tolerance(top))
+        history = History(*xp.broadcast_arrays(self.time[lane], self.running[lane]))
+        estimate = dataclasses.replace(
+            graded(top, error, met, failure), history=history, statistical=True
+        )
+        return Average(estimate, lane, self.parts[lane])
