@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import arrays_for, number
+from .._checks import arrays_for, number, on_host
 from .._types import Array
 from ..numerics.matrices import epsilon
 from .waveforms import Steps, Waveform
@@ -53,10 +53,10 @@ class Clock(NamedTuple):
     @staticmethod
     def of(waveform: Waveform, cycle: Any, static: Any = None) -> "Clock":
         """For a waveform that repeats every `cycle`, or never if that is None."""
-        shares, periodic = waveform.shares(), cycle is not None
+        shares, periodic = on_host(waveform.shares()), cycle is not None
         stepped, rough, harmonics = waveform.stepped, waveform.rough, waveform.harmonics()
         static = stepped and len(shares) == 1 if static is None else static
-        cycle, xp = cycle if periodic else 1.0, arrays_for(shares)
+        cycle, xp = on_host(cycle if periodic else 1.0), arrays_for(shares)
         ends = xp.cumsum(shares) if len(shares) > 1 else np.ones(1)
         longest = cycle / (128 if rough else 4 * harmonics) if periodic and not stepped else np.inf
         slowest = arrays_for(cycle, static).where(static, 0.0, cycle * periodic)

@@ -115,7 +115,7 @@ class _Sums(NamedTuple):
 
         def check(first: Array, second: Array, value: Array) -> Array:
             mean = (abs(first / self.weight) ** 2).reshape(len(first), -1).sum(1)
-            variance = (second.reshape(len(first), -1).sum(1) / self.weight - mean) / self.count
+            variance = (second.reshape(len(first), -1).sum(1) / self.weight - mean) / self.windows
             size = xp.abs(value).max(initial=0)
             return (variance <= share**2 * mean) | (
                 variance * xp.where(size > 0, size, 1) ** 2 <= floor**2
