@@ -94,11 +94,12 @@ class Problem(NamedTuple):
         return Averaged.of(state, net, options, 1e-4 if regular and small else 1e-3)
 
     def description(self) -> str:
-        text, clock, solver = self.method.value, self.net.clock(), self.options.solver
+        text, solver = self.method.value, self.options.solver
         if self.state.common is not None:
             return f"{text}, plus the map's own exponent"
         if self.method not in (Method.MODES, Method.TRANSVERSE) or self.state.node.discrete:
             return text
+        clock = self.net.clock()
         if solver is not None or clock.rough:
             return f"{text}, by {'Tsit5' if solver is None else type(solver).__name__}"
         return f"{text}, by {'exact exponentials' if clock.stepped else 'Magnus steps'}"

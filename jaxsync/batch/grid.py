@@ -15,6 +15,7 @@ from ..analysis.engine import solve_cells
 from ..analysis.problem import UNIT_MODE, Problem, pose
 from ..models.model import Model
 from ..networks.network import Network, check_whole_steps
+from ..numerics.loops import joined
 from ..solvers.estimate import Code, Options
 from ..states.kinds import Wandering
 from ..states.survey import DivergenceError
@@ -81,7 +82,7 @@ class Grid:
             if problem.is_light:
                 solver = cell_solver(model, net, problem, self.inner)
             else:
-                solver = functools.partial(_by_network, model, net, problem)
+                solver = _by_network(model, net, problem, [n for n in self.inner if n != "sigma"])
             self._latest.clear()
             self._latest[group] = solver
         return solver
@@ -100,30 +101,28 @@ class Grid:
                 return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
 
 
-def _by_network(model: Model, net: Network, problem: Problem, columns: Columns) -> Chunk:
-    """Cells that differ only in σ are one problem, and all the problems are solved together."""
-    sigma, names = columns["sigma"], [name for name in columns if name != "sigma"]
-    table = np.stack([np.zeros_like(sigma), *(columns[name] for name in names)], 1)
-    rows, owners = np.unique(table, axis=0, return_inverse=True)
-    order, cells = np.argsort(owners, kind="stable"), []
+def _by_network(model: Model, net: Network, problem: Problem, names: list[str]) -> Callable[[Columns], Chunk]:
+    """Cells that differ only in σ are one problem, and those of one node are solved together."""
     state = None if set(names) & set(model.parameters()) else problem.state
-    for row, own in zip(
-        rows, np.split(sigma[order], np.bincount(owners).cumsum()[:-1]), strict=True
-    ):
-        values = dict(zip(names, row[1:], strict=True))
-        cells.append(
-            (
-                pose(*with_values(model, net, values), problem.options, state)
-                if names
-                else problem,
-                own,
-            )
-        )
-    parts = [[cell] for cell in cells] if state is None else [cells]
-    found = [estimate for part in parts for estimate in solve_cells(part)]
-    value, error, code = (np.concatenate([getattr(e, f) for e in found]) for f in Chunk._fields[:3])
-    back = np.argsort(order)
-    return Chunk(value[back], error[back], code[back], found[-1].method)
+
+    @functools.lru_cache(1024)
+    def posed(*row: float) -> Problem:
+        changed = with_values(model, net, dict(zip(names, row, strict=True)))
+        return pose(*changed, problem.options, state) if names else problem
+
+    def solver(columns: Columns) -> Chunk:
+        table = np.stack([0 * columns["sigma"], *(columns[name] for name in names)], 1)
+        rows, owners = np.unique(table, axis=0, return_inverse=True)
+        order = np.argsort(owners, kind="stable")
+        sigmas = np.split(columns["sigma"][order], np.bincount(owners).cumsum()[:-1])
+        cells = [(posed(*row[1:]), sigma) for row, sigma in zip(rows, sigmas, strict=True)]
+        parts = [[cell] for cell in cells] if state is None else [cells]
+        found = [estimate for part in parts for estimate in solve_cells(part)]
+        value, error, code = joined([(e.value, e.error, e.code) for e in found])
+        back = np.argsort(order)
+        return Chunk(value[back], error[back], code[back], found[-1].method)
+
+    return solver
 
 
 def with_values(model: Model, net: Network, values: dict[str, Any]) -> tuple[Model, Network]:

@@ -42,7 +42,8 @@ def _put(tree: Any, lanes: np.ndarray, values: Any) -> None:
 
 
 def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Standing:
-    """The lanes that are furthest behind run next, packed into full blocks."""
+    """The lanes that are furthest behind run next, packed into full blocks. Those that start
+    again late wait for one another, since each new start streams the orbit anew."""
     sizes, first = [len(group.sigma) for group in groups], groups[0]
     group_of, starts = np.repeat(np.arange(len(groups)), sizes), np.cumsum([0, *sizes])
     standing, tally = (
@@ -55,8 +56,9 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
     if is_implicit(plan.scheme.solver):  # which factorises a matrix of all that it advances
         wide = narrow = 1
     while active.any():
-        stage = int(standing.stage[active].min())
-        ran = active & (standing.stage == stage)
+        ran = active & (standing.lap == standing.lap[active].min())
+        stage = int(standing.stage[ran].min())
+        ran &= standing.stage == stage
         keys = np.stack([group_of, standing.parts, _is_light(plan, standing)], 1)
         batches, runs, members = [], [], []
         for key in np.unique(keys[ran], axis=0):

@@ -40,6 +40,7 @@ class Standing(NamedTuple):
     parts: Any  # into which it cuts the orbit's steps
     failure: Any  # the `Code` that has ended its run, or 0
     stage: Any  # the next one to run
+    lap: Any  # how often it has started again late
     steps: Any
     drift: Any  # the growth in half steps less that in whole ones, over the time `audited`
     audited: Any
@@ -75,7 +76,7 @@ class Standing(NamedTuple):
             doubt=zero + (1 if clock.rough or order_of(plan.scheme.solver) < 3 else 1 / 6),
             parts=xp.where(hopeless, 1.0, parts),
             failure=xp.where(hopeless, int(Code.STEP_LIMIT), 0),
-            **dict.fromkeys(("stage", "signs", "strikes"), counter),
+            **dict.fromkeys(("stage", "lap", "signs", "strikes"), counter),
             **dict.fromkeys(("steps", "audited"), zero),
             **dict.fromkeys(("noise", "bias", "drift"), unknown[..., 0]),
             rejected=zero + np.inf,
@@ -147,6 +148,7 @@ class Standing(NamedTuple):
         judged = self._replace(
             parts=xp.where(again, factor * self.parts, self.parts),
             stage=xp.where(again, 0, self.stage),
+            lap=self.lap + (again & (self.stage > 3)),
             strikes=strikes,
             rejected=xp.where(again, xp.fmin(largest, 1e30), self.rejected),
             bias=xp.where(unknown, np.inf, self.bias),

@@ -23,7 +23,7 @@ from ..numerics.statistics import scatter
 from ..numerics.steppers import is_implicit, stepper
 
 PIECE = 16384  # steps
-_STABLE = 2.9  # a step times the largest eigenvalue of Df
+_STABLE = 2.5  # a step times the largest eigenvalue of Df
 _ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
 
 

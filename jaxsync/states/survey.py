@@ -14,7 +14,7 @@ from ..numerics.matrices import Scaled, epsilon
 from .kinds import Constant, Cycle, State, Wandering
 from .orbit import Orbit
 
-_STAGE_STEPS = 4096
+_STAGE_STEPS = 8192
 _CYCLE_STEPS = 4_000_000
 
 

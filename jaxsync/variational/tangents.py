@@ -108,8 +108,8 @@ class ModeTangents(Tangents):
     @staticmethod
     def shares_clock(modes: Modes) -> bool:
         """Whether lanes with this waveform must all have the same cycle."""
-        clock = modes.clock()
-        return clock.switches or clock.stepped or bool(modes.waveform.shape())
+        waveform = STILL if modes.waveform is None else modes.waveform
+        return waveform.stepped or len(waveform.shares()) > 1 or bool(waveform.shape())
 
     @property
     def parts(self) -> int:
