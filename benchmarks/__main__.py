@@ -10,7 +10,16 @@ from .report import Report, speed_table
 from .workers import run_job
 
 # Each of these modules has `run(quick)`, which returns rows for the one table.
-SPEED = ("floquet", "rossler_msf", "sparse_network", "lorenz", "maps", "gradient", "whole_process")
+SPEED = (
+    "floquet",
+    "rossler_sweep",
+    "rossler_msf",
+    "sparse_network",
+    "lorenz",
+    "maps",
+    "gradient",
+    "whole_process",
+)
 # Each of these has `main(quick)`, which prints for itself and returns False if a check failed.
 OTHERS = ("accuracy", "scaling", "design", "open_questions", "references")
 

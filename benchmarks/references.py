@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import chaos, lorenz, rossler_msf, sparse_network
+from . import chaos, lorenz, rossler_msf, rossler_sweep, sparse_network
 from .peers import rossler
 
 _ORBITS = 256
@@ -23,26 +23,28 @@ def _ensemble(
     rate: Callable[[Any], list[Any]],
     start: tuple[float, ...],
     columns: int,
-    pull: Callable[[Array, Array], Any],
+    pull: Callable[[Array, Array, Array], Any],
     rescale: Callable[[Array], tuple[Array, Array]],
     steps: int,
+    modes: int = 1,
 ) -> dict[str, Any]:
-    """Tangent vectors have shape (3, columns, orbits), and are rescaled after each time unit."""
+    """Tangent vectors have shape (3, columns, orbits), and are rescaled after each time unit.
+    A run's exponent is the largest of so many neighbouring `modes`."""
 
-    def field(unit: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+    def field(unit: Array, t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
         slope, linear = jax.linearize(lambda x: jnp.stack(rate(x)), y[0])
         change = jax.vmap(linear, 1, 1)(y[1])
-        return slope, change.at[0].add(-pull(unit, y[1][0]))
+        return slope, change.at[0].add(-pull(unit, unit + t / steps, y[1][0]))
 
     def advance(y: Any, unit: Array) -> tuple[Any, Array]:
         def moved(y: Any, share: float, slope: Any) -> Any:
             return jax.tree.map(lambda a, b: a + share / steps * b, y, slope)
 
-        def step(_: Array, y: Any) -> Any:
-            k1 = field(unit, y)
-            k2 = field(unit, moved(y, 1 / 2, k1))
-            k3 = field(unit, moved(y, 1 / 2, k2))
-            k4 = field(unit, moved(y, 1, k3))
+        def step(k: Array, y: Any) -> Any:
+            k1 = field(unit, k, y)
+            k2 = field(unit, k + 0.5, moved(y, 1 / 2, k1))
+            k3 = field(unit, k + 0.5, moved(y, 1 / 2, k2))
+            k4 = field(unit, k + 1, moved(y, 1, k3))
             return moved(moved(moved(moved(y, 1 / 6, k1), 1 / 3, k2), 1 / 3, k3), 1 / 6, k4)
 
         x, vectors = lax.fori_loop(0, steps, step, y)
@@ -53,7 +55,7 @@ def _ensemble(
     x = np.array(start)[:, None] + rng.rand(3, _ORBITS)
     y = x, rescale(jnp.asarray(rng.randn(3, columns, _ORBITS)))[0]
     logs = lax.scan(advance, y, jnp.arange(chaos.TRANSIENT + chaos.DURATION))[1]
-    runs = np.asarray(logs[chaos.TRANSIENT :].mean(0))
+    runs = np.asarray(logs[chaos.TRANSIENT :].mean(0)).reshape(-1, modes, _ORBITS).max(1)
     return {
         "orbits": _ORBITS,
         "step": 1 / steps,
@@ -62,21 +64,34 @@ def _ensemble(
     }
 
 
+def _each_column(vectors: Array) -> tuple[Array, Array]:
+    sizes = jnp.linalg.norm(vectors, axis=0)
+    return vectors / sizes, sizes
+
+
 def _rossler_msf() -> dict[str, Any]:
     alpha = rossler_msf.ALPHA[rossler_msf.CHECKED, None]
+    return _ensemble(
+        rossler.rate, rossler.START, len(alpha), lambda _, t, u: alpha * u, _each_column, 100
+    )
 
-    def rescale(vectors: Array) -> tuple[Array, Array]:
-        sizes = jnp.linalg.norm(vectors, axis=0)
-        return vectors / sizes, sizes
 
-    return _ensemble(rossler.rate, rossler.START, len(alpha), lambda _, u: alpha * u, rescale, 100)
+def _rossler_sweep() -> dict[str, Any]:
+    grid = np.meshgrid(rossler_sweep.SIGMA, rossler_sweep.OMEGA)
+    sigma, omega = (axis.ravel()[rossler_sweep.CHECKED].repeat(2)[:, None] for axis in grid)
+    gain = rossler_sweep.GAIN * np.resize([1, -1], sigma.shape)
+
+    def pull(_: Array, t: Array, u: Array) -> Array:
+        return sigma * (1 + gain * jnp.sin(omega * t)) * u
+
+    return _ensemble(rossler.rate, rossler.START, len(sigma), pull, _each_column, 50, modes=2)
 
 
 def _sparse_network() -> dict[str, Any]:
     adjacencies = np.array([a.toarray() for a in sparse_network.SNAPSHOTS])
     laplacians = jnp.array([np.diag(a.sum(1)) - a for a in adjacencies])
 
-    def pull(unit: Array, u: Array) -> Array:
+    def pull(unit: Array, _: Array, u: Array) -> Array:
         snapshot = (unit // sparse_network.DWELL).astype(int) % len(laplacians)
         return sparse_network.SIGMA * laplacians[snapshot] @ u
 
@@ -101,6 +116,8 @@ def main(quick: bool) -> None:
         print("The references have no quick form, and were left as they are.")
         return
     with jax.enable_x64(True):
-        values = {f.__name__[1:]: f() for f in (_rossler_msf, _sparse_network, _lorenz)}
+        values = {
+            f.__name__[1:]: f() for f in (_rossler_sweep, _rossler_msf, _sparse_network, _lorenz)
+        }
     chaos.REFERENCES.write_text(json.dumps(values, indent=1) + "\n")
     print(f"Wrote {chaos.REFERENCES.name}.")

@@ -23,18 +23,6 @@ def _equations(variables: list[Any], alphas: list[Any]) -> list[Any]:
     return rossler.rate(orbit) + [rate for tangent in tangents for rate in tangent]
 
 
-def _start(count: int, seed: int) -> np.ndarray:
-    rng = np.random.default_rng(seed)
-    return np.append(benettin.near(rossler.START, rng), np.tile(rng.normal(size=3), count))
-
-
-def _rescale(state: np.ndarray) -> np.ndarray:
-    vectors = state[3:].reshape(-1, 3, *state.shape[1:])
-    sizes = np.sqrt((vectors * vectors).sum(1))
-    vectors /= sizes[:, None]
-    return sizes
-
-
 @functools.cache
 def _heyoka(stack: int, order: int) -> Any:
     import heyoka
@@ -50,8 +38,8 @@ def by_heyoka(core: int, cores: int, seed: int, stack: int, order: int) -> np.nd
     padded = np.pad(alphas, (0, -len(alphas) % system.pars.size), "edge")
     advance, values = benettin.by_heyoka(system, _INTERVAL), []
     for batch in padded.reshape(-1, system.batch_size, stack):
-        system.pars[:], system.state[:] = batch.T, _start(stack, seed)[:, None]
-        values.append(benettin.rates(advance, _rescale, system.state, _INTERVAL).T)
+        system.pars[:], system.state[:] = batch.T, rossler.start(stack, seed)[:, None]
+        values.append(benettin.rates(advance, rossler.rescale, system.state, _INTERVAL).T)
     return np.ravel(values)[: len(alphas)]
 
 
@@ -67,7 +55,7 @@ def by_jitcode(core: int, cores: int, seed: int, method: str, tol: float) -> np.
     """One orbit is shared by all the α of a core."""
     alphas = tuple(np.array_split(ALPHA, cores)[core].tolist())
     advance = benettin.by_jitcode(_jitcode(alphas), _INTERVAL, method, tol, first_step=0.1)
-    return benettin.rates(advance, _rescale, _start(len(alphas), seed), _INTERVAL)
+    return benettin.rates(advance, rossler.rescale, rossler.start(len(alphas), seed), _INTERVAL)
 
 
 _PEERS = (

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..analysis.problem import UNIT_MODE, Problem, pose
 from ..models.model import Model
 from ..networks.network import Network, check_whole_steps
 from ..numerics.loops import joined
+from ..numerics.threads import core_count
 from ..solvers.estimate import Code, Options
 from ..states.kinds import Wandering
 from ..states.survey import DivergenceError
@@ -23,6 +25,7 @@ from .kernel import CAPACITY, WIDTH, Chunk, Columns, cell_solver
 
 MOST_CELLS = 500_000_000  # 9 GB of results
 _SIZES = ("n", "m")
+_POSING = threading.Lock()  # so that chunks which start together do not repeat the same work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,8 +86,10 @@ class Grid:
                 solver = cell_solver(model, net, problem, self.inner)
             else:
                 solver = _by_network(model, net, problem, [n for n in self.inner if n != "sigma"])
-            self._latest.clear()
-            self._latest[group] = solver
+            with _POSING:
+                solver = self._latest.get(group, solver)
+                self._latest.clear()
+                self._latest[group] = solver
         return solver
 
     def solve(self, chunk: int) -> Chunk:
@@ -101,7 +106,9 @@ class Grid:
                 return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
 
 
-def _by_network(model: Model, net: Network, problem: Problem, names: list[str]) -> Callable[[Columns], Chunk]:
+def _by_network(
+    model: Model, net: Network, problem: Problem, names: list[str]
+) -> Callable[[Columns], Chunk]:
     """Cells that differ only in σ are one problem, and those of one node are solved together."""
     state = None if set(names) & set(model.parameters()) else problem.state
 
@@ -115,7 +122,8 @@ def _by_network(model: Model, net: Network, problem: Problem, names: list[str]) 
         rows, owners = np.unique(table, axis=0, return_inverse=True)
         order = np.argsort(owners, kind="stable")
         sigmas = np.split(columns["sigma"][order], np.bincount(owners).cumsum()[:-1])
-        cells = [(posed(*row[1:]), sigma) for row, sigma in zip(rows, sigmas, strict=True)]
+        with _POSING:
+            cells = [(posed(*row[1:]), sigma) for row, sigma in zip(rows, sigmas, strict=True)]
         parts = [[cell] for cell in cells] if state is None else [cells]
         found = [estimate for part in parts for estimate in solve_cells(part)]
         value, error, code = joined([(e.value, e.error, e.code) for e in found])
@@ -127,8 +135,8 @@ def _by_network(model: Model, net: Network, problem: Problem, names: list[str]) 
 
 def with_values(model: Model, net: Network, values: dict[str, Any]) -> tuple[Model, Network]:
     """Set each value on whichever of the two has it."""
-    own = model.parameters() if values else {}
-    model = model.replace(**{k: v for k, v in values.items() if k in own}) if own else model
+    own = {k: values[k] for k in model.parameters() if k in values}
+    model = model.replace(**own) if own else model
     return model, net.replace(**{k: v for k, v in values.items() if k not in own})
 
 
@@ -186,5 +194,8 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
     else:
         # Large enough to share an orbit, and yet enough chunks to keep the cores busy.
         batch = max(problem.batch, 1 + 63 * (len(inner) < len(axes) and problem.batch > 16))
-        size = batch * int(np.clip(cells // (8 * batch), 1, 16))
+        pieces = core_count() * (4 if options.duration is None else 1)
+        size = batch * int(
+            np.clip(cells // (pieces * batch), 1, 1024 // batch if batch > 16 else 16)
+        )
     return Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]

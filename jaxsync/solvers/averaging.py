@@ -63,7 +63,8 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
         batches, runs, members = [], [], []
         for key in np.unique(keys[ran], axis=0):
             lanes, group = np.flatnonzero(ran & (keys == key).all(1)), int(key[0])
-            padded = np.pad(lanes, (0, -len(lanes) % narrow), mode="edge")
+            unit = wide if len(lanes) % wide > wide / 2 else narrow
+            padded = np.pad(lanes, (0, -len(lanes) % unit), mode="edge")
             bulk = len(padded) // wide * wide
             blocks = [*padded[:bulk].reshape(-1, wide), *padded[bulk:].reshape(-1, narrow)]
             systems = [groups[group].take(block - starts[group]) for block in blocks]

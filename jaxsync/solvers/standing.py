@@ -66,9 +66,9 @@ class Standing(NamedTuple):
         xp, clock, track = arrays_for(plan, tangents), tangents.clock(), plan.track
         stiffness = tangents.reach() * track.grip * (not is_implicit(plan.scheme.solver))
         rate = xp.maximum(stiffness, 1 / clock.longest_step) * (not track.discrete)
-        parts = 2 ** xp.ceil(xp.log2(xp.maximum(track.pace * rate / 1.5, 1)))
+        parts = 2 ** xp.ceil(xp.log2(xp.maximum(track.pace * rate / 1.9, 1)))
         switching = (len(clock.shares) - 1) / clock.cycle * (not track.discrete)
-        hopeless = ~(plan.end(0) * xp.maximum(parts / track.pace / 2, switching) <= plan.limit)
+        hopeless = ~(plan.end(0) * xp.maximum(parts / track.pace / 1.5, switching) <= plan.limit)
         zero, counter = np.zeros(len(tangents.sigma)), np.zeros(len(tangents.sigma), int)
         unknown = np.full((len(zero), tangents.exponents, MARKS), np.nan)
         return Standing(

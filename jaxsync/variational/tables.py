@@ -112,7 +112,7 @@ class Track(NamedTuple):
             pace, grip = jax.tree.map(
                 xp.asarray, _measure(orbit, orbit.record(start, np.inf, _TRIAL_STEPS)[0])
             )
-        return Track(orbit._replace(longest=xp.asarray(2 * pace)), start, pace, grip)
+        return Track(orbit._replace(longest=xp.asarray(1.5 * pace)), start, pace, grip)
 
     @property
     def discrete(self) -> bool:

@@ -122,7 +122,7 @@ class ModeTangents(Tangents):
         return self.modes.clock()
 
     def widths(self, lanes: int, packed: bool) -> tuple[int, int]:
-        return (128 if lanes >= 128 else 32, 32) if packed or lanes > 2 else (lanes, lanes)
+        return (128 if lanes > 64 else 32, 32) if packed or lanes > 2 else (lanes, lanes)
 
     def take(self, lanes: Any) -> Self:
         modes = self.modes

@@ -11,13 +11,15 @@ import jaxsync as js
 M, N = js.models, js.networks
 
 
-def test_a_chaotic_gradient_by_the_activity_and_sigma():
-    def gamma(activity, sigma, **options):
-        return js.exponent(M.Rossler(), N.two_group(11, activity, 0.7), sigma, **options).value
+def test_a_chaotic_gradient_by_the_activity_and_sigma_but_not_the_frequency():
+    def gamma(omega, activity, sigma):
+        return js.exponent(M.Rossler(), N.two_group(11, activity, omega), sigma).value
 
-    by_activity, by_sigma = jax.grad(gamma, (0, 1))(0.3, 1.0)
+    with pytest.warns(UserWarning, match="sweep omega"):
+        by_omega, by_activity, by_sigma = jax.grad(gamma, (0, 1, 2))(0.7, 0.3, 1.0)
+    assert np.isnan(by_omega)
     assert by_activity == pytest.approx(0.393, rel=0.1)  # from differences of long runs
-    assert by_sigma == pytest.approx(np.diff(gamma(0.3, [0.95, 1.05], tol=5e-4))[0] / 0.1, rel=0.1)
+    assert by_sigma == pytest.approx(np.diff(gamma(0.7, 0.3, [0.9, 1.1]))[0] / 0.2, rel=0.1)
 
 
 def test_a_chaotic_gradient_by_durations():
@@ -31,14 +33,6 @@ def test_a_chaotic_gradient_by_durations():
         slopes = jax.grad(gamma)(point)
     differences = [(gamma(point + d) - gamma(point - d)) / 0.16 for d in 0.08 * np.eye(2)]
     np.testing.assert_allclose(slopes, differences, rtol=0.1)
-
-
-def test_a_chaotic_gradient_by_the_frequency_is_refused():
-    with pytest.warns(UserWarning, match="sweep omega"):
-        slope = jax.grad(lambda w: js.exponent(M.Rossler(), N.two_group(11, 0.3, w), 1.0).value)(
-            0.7
-        )
-    assert np.isnan(slope)
 
 
 def test_the_gradient_by_a_nodes_own_parameter_is_nan_only_if_it_is_chaotic():
