@@ -153,7 +153,8 @@ class Fourier(Waveform):
     def value(self, segment: Any, phase: Any) -> Array:
         turns = phase * jnp.arange(len(self.cos), dtype=float)
         turns = turns.reshape(-1, *[1] * (self.cos.ndim - 1))
-        return (_sine(turns + 0.25) * self.cos + _sine(turns) * self.sin).sum(0)
+        terms = _sine(turns + 0.25) * self.cos + _sine(turns) * self.sin
+        return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(0)  # a few are quicker so
 
     def harmonics(self) -> int:
         return max(1, len(self.cos) - 1)

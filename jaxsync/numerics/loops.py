@@ -26,7 +26,7 @@ _LARGEST_INLINE_REDUCTION = 2048
 _INLINE = frozenset(
     """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
-    dynamic_update_slice remat2 complex conj imag real
+    dynamic_update_slice custom_vmap_call remat2 complex conj imag real
     expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max
     min mul ne neg not one_minus_square optimization_barrier or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical

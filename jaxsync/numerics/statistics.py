@@ -7,9 +7,11 @@ spaced points. When those are full their spacing doubles, so a run can go on in 
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
 from .._checks import arrays_for
@@ -37,12 +39,25 @@ def taper(s: Any, edge: float) -> Any:
     return xp.where(rise > 0, 1 / (1 + xp.exp(1 / inside - 1 / (1 - inside))), 0.0)
 
 
+@custom_vmap
 def binned(totals: Float[Array, "bins ..."], place: Array, amount: Array) -> Array:
     """`totals`, with an amount added that lies at a `place` from 0 to `BINS`."""
     below = jnp.clip(jnp.floor(place), 0, BINS - 1)
     shares = jnp.stack([below + 1 - place, place - below]).reshape(2, *[1] * amount.ndim)
     near = lax.dynamic_slice_in_dim(totals, below.astype(np.uint32), 2) + shares * amount
     return lax.dynamic_update_slice_in_dim(totals, near, below.astype(np.uint32), 0)
+
+
+@binned.def_vmap
+def _(size: int, batched: list[bool], *inputs: Array) -> tuple[Array, bool]:
+    """At a shared place the batch is just one more axis. JAX would make a slow scatter of it."""
+    totals, place, amount = (
+        x if b else jnp.broadcast_to(x, (size, *x.shape))
+        for x, b in zip(inputs, batched, strict=True)
+    )
+    if batched[1]:
+        return jax.vmap(binned.fun)(totals, place, amount), True
+    return binned(totals.swapaxes(0, 1), inputs[1], amount).swapaxes(0, 1), True
 
 
 def coarsened(totals: Float[Array, "... bins"]) -> Float[Array, "... bins"]:

@@ -19,6 +19,7 @@ from .estimate import SURE, Code, Estimate, History, graded, worst
 from .stages import Outcome, Plan
 
 _MOST_STRIKES = 3
+_FEWEST_STEPS = 256  # from which noise can be told
 
 
 class Average(NamedTuple):
@@ -97,7 +98,8 @@ class Standing(NamedTuple):
         noise += 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace
         # One vector can hide a slightly faster mode for about as long as it has run.
         noise = xp.hypot(noise, mixes * 0.5 / (time[-1] - time[0]))
-        noise = xp.where(time[-1] - time[0] < 4 * slowest, np.inf, noise)
+        brief = (time[-1] - time[0] < 4 * slowest) | (outcome.steps[:, None] < _FEWEST_STEPS)
+        noise = xp.where(brief, np.inf, noise)
         # A shake that changes the growth many times over shows that rounding may have set it.
         felt = mixes & (abs(shift) * xp.maximum(slowest, 8 * plan.spacing(0)) > 2)
         bias = xp.where(felt & (abs(shift) > plan.tolerance(0.0) / 10), np.inf, doubt * abs(shift))

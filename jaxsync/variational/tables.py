@@ -101,17 +101,16 @@ class Track(NamedTuple):
     @staticmethod
     def along(state: State, solver: Any, tol: Any, seed: Any, longest: Any) -> "Track":
         """For exponents to within `tol`. The orbit's error acts once in each step, so its own
-        tolerance follows from a first trial's pace."""
+        tolerance follows from a first trial's pace; up to a point, since a fast node has large
+        exponents, for which a default `tol` is relative."""
         xp = arrays_for(state, tol, seed, longest)
         orbit = Orbit(state.node, state.point(), solver, tol, xp.asarray(longest), seed)
         start, pace = orbit.start(1e-9), 0.1
         for _ in range(1 if state.node.discrete else 2):
-            orbit = orbit._replace(
-                rtol=xp.asarray(xp.clip(tol * pace / 2, max(1e-12, 64 * epsilon()), 1e-4))
-            )
-            pace, grip = jax.tree.map(
-                xp.asarray, _measure(orbit, orbit.record(start, np.inf, _TRIAL_STEPS)[0])
-            )
+            rtol = xp.clip(tol * xp.maximum(pace, 0.04) / 2, max(1e-12, 64 * epsilon()), 1e-4)
+            orbit = orbit._replace(rtol=xp.asarray(rtol))
+            trial = orbit.record(start, np.inf, _TRIAL_STEPS)[0]
+            pace, grip = jax.tree.map(xp.asarray, _measure(orbit, trial))
         return Track(orbit._replace(longest=xp.asarray(1.5 * pace)), start, pace, grip)
 
     @property

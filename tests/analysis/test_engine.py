@@ -54,6 +54,11 @@ def test_the_error_covers_the_bias_of_the_step(tol):
     assert found.ok.all() and np.all(np.abs(found.value - (0.2 - alpha)) <= 2 * found.error)
 
 
+def test_a_run_too_short_to_show_its_noise_claims_nothing():
+    found = js.msf(M.Rossler(), 1.0, duration=3.0)
+    assert not found.ok and found.error == np.inf
+
+
 def test_many_variables_and_any_solver_follow_the_same_exponent():
     def f(t, x, _):
         return jax.numpy.append(M.Rossler(c=5.7).dynamics(t, x[:3]), x[0] - x[3:])
