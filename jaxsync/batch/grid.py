@@ -126,7 +126,7 @@ def _by_network(
             cells = [(posed(*row[1:]), sigma) for row, sigma in zip(rows, sigmas, strict=True)]
         parts = [[cell] for cell in cells] if state is None else [cells]
         found = [estimate for part in parts for estimate in solve_cells(part)]
-        value, error, code = joined([(e.value, e.error, e.code) for e in found])
+        value, error, code = map(np.asarray, joined([(e.value, e.error, e.code) for e in found]))
         back = np.argsort(order)
         return Chunk(value[back], error[back], code[back], found[-1].method)
 
