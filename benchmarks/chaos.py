@@ -22,12 +22,14 @@ from .workers import Each
 REFERENCES = Path(__file__).with_name("references.json")
 DURATION, TRANSIENT = 2000, 500
 RUNS = 32
+_TAPERED = 1.125  # jaxsync tapers its average, and needs this much longer for the same error
 _MOST_BIAS = 0.5  # in standard errors of one run; chance alone gives about 1/√RUNS
 _MOST_ERROR = 1.6  # the same unit, since a loose setting may add scatter in place of bias
 _AGREEMENT = 5.0  # the same unit, for the single run of a quick check
 
 NOTE = (
-    f"Every program averages over {DURATION:,} time units after {TRANSIENT}. The error is "
+    f"Every program averages over {DURATION:,} time units after {TRANSIENT}, and jaxsync "
+    f"{_TAPERED} times as long to make up for its taper. The error is "
     f"root-mean-square over {RUNS} seeds against a stored RK4 ensemble, and must be within "
     f"{_MOST_ERROR} standard errors (SE) of one run. The bias is that of their mean: it must be "
     f"within {_MOST_BIAS} SE, and chance alone gives about {RUNS**-0.5:.1f}. "
@@ -69,7 +71,7 @@ class Average:
         """jaxsync's row, where `estimate` takes the keywords `seed` and `duration`."""
 
         def run(seed: int = 0) -> np.ndarray:
-            return np.atleast_1d(estimate(seed=seed, duration=DURATION).value)
+            return np.atleast_1d(estimate(seed=seed, duration=_TAPERED * DURATION).value)
 
         _, compilation, warm = measure(run, once=self.quick)
         error, ok, remark = self.grade(run)

@@ -176,8 +176,6 @@ def evaluate(problem: Problem, sigma: Array, label: str = "Computing") -> Estima
         return attended(label, lambda s: _solve_each(problem, s), sigma)
     else:
         batches, cores = -(-sigma.size // problem.batch), 1 if problem.is_light else core_count()
-        if problem.method is Method.MODE_TANGENTS and problem.options.duration is not None:
-            cores = min(cores, -(-batches // 4))  # each core repeats the orbit, and no lane lingers
         pieces = min(batches, cores * -(-batches // (cores * _MOST_BATCHES)))
         parts = np.split(
             np.ravel(sigma), problem.batch * (batches * np.arange(1, pieces) // pieces)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import brief, is_traced, number, numbers, one_of
-from .._types import Array
+from .._types import Array, Frozen
 from ..numerics.functions import traceable
 from ..numerics.matrices import matmul
 
@@ -41,7 +41,7 @@ def _takes_args(h: Callable[..., Any]) -> bool:
     return sum(p.kind in positional and p.default is p.empty for p in parameters) == 2
 
 
-class Model(eqx.Module):
+class Model(Frozen):
     """The part that flows and maps share. Inside jaxsync a state is always a vector."""
 
     f: Callable[..., Any]

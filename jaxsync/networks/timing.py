@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._checks import arrays_for, number, on_host
-from .._types import Array
+from .._types import Array, Frozen
 from ..numerics.matrices import epsilon
 from .waveforms import Steps, Waveform
 
@@ -20,8 +20,6 @@ from .waveforms import Steps, Waveform
 Operator = Callable[[Any, Array], Array]
 # t -> ((t, x) -> L(t) x, which holds from that t until the next switch)
 Schedule = Callable[[Array], Operator]
-
-STILL = Steps(np.zeros(1), np.ones(1))
 
 
 class Clock(NamedTuple):
@@ -102,6 +100,9 @@ class Clock(NamedTuple):
         return jnp.minimum(until, (count_turns(t, self.interval)[0] + 1) * self.interval)
 
 
+STILL = Clock.of(Steps(np.zeros(1), np.ones(1)), 1.0)
+
+
 def count_turns(t: Any, cycle: Any) -> tuple[Array, Array]:
     """t / cycle, rounded down and in full. A time within rounding of a switch is after it."""
     phase = t / cycle
@@ -109,7 +110,7 @@ def count_turns(t: Any, cycle: Any) -> tuple[Array, Array]:
     return jax.lax.stop_gradient(jnp.floor(phase)), phase
 
 
-class Timed(eqx.Module):
+class Timed(Frozen):
     """A linear operator that changes with time."""
 
     @abc.abstractmethod
@@ -162,9 +163,7 @@ class Modes(Timed):
         return dataclasses.replace(self, offset=offset, gain=gain, waveform=waveform)
 
     def clock(self) -> Clock:
-        return (
-            Clock.of(STILL, 1.0) if self.waveform is None else Clock.of(self.waveform, self.cycle)
-        )
+        return STILL if self.waveform is None else Clock.of(self.waveform, self.cycle)
 
     def operator(self, segment: Any) -> Operator:
         return lambda phase, x: self.eigenvalues(segment, phase).reshape(-1, 1) * x

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import arrays_for, check_known, is_traced, numbers, one_of
-from .._types import Array
+from .._types import Array, Frozen
 from ..numerics.functions import traceable
 
 _MOST_HARMONICS = 64
@@ -27,7 +27,7 @@ def _sine(turns: Any) -> Array:
     return angle * total
 
 
-class Waveform(eqx.Module):
+class Waveform(Frozen):
     """A signal made of segments, within each of which it is smooth unless it is `rough`."""
 
     stepped: ClassVar[bool] = False  # constant on each segment

@@ -4,7 +4,6 @@ Increments, and the times that they took, are shared between the two nearest of 
 spaced points. When those are full their spacing doubles, so a run can go on in fixed memory.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -40,24 +39,25 @@ def taper(s: Any, edge: float) -> Any:
 
 
 @custom_vmap
-def binned(totals: Float[Array, "bins ..."], place: Array, amount: Array) -> Array:
-    """`totals`, with an amount added that lies at a `place` from 0 to `BINS`."""
+def binned(totals: Float[Array, "rows bins ..."], place: Array, amount: Array, row: Any) -> Array:
+    """`totals`, with an amount added to one row, at a `place` from 0 to `BINS`."""
     below = jnp.clip(jnp.floor(place), 0, BINS - 1)
     shares = jnp.stack([below + 1 - place, place - below]).reshape(2, *[1] * amount.ndim)
-    near = lax.dynamic_slice_in_dim(totals, below.astype(np.uint32), 2) + shares * amount
-    return lax.dynamic_update_slice_in_dim(totals, near, below.astype(np.uint32), 0)
+    corner = row, below.astype(np.uint32), *[np.uint32(0)] * amount.ndim
+    near = lax.dynamic_slice(totals, corner, (1, 2, *amount.shape)) + shares * amount
+    return lax.dynamic_update_slice(totals, near, corner)
 
 
 @binned.def_vmap
 def _(size: int, batched: list[bool], *inputs: Array) -> tuple[Array, bool]:
     """At a shared place the batch is just one more axis. JAX would make a slow scatter of it."""
-    totals, place, amount = (
+    totals, place, amount, row = (
         x if b else jnp.broadcast_to(x, (size, *x.shape))
         for x, b in zip(inputs, batched, strict=True)
     )
-    if batched[1]:
-        return jax.vmap(binned.fun)(totals, place, amount), True
-    return binned(totals.swapaxes(0, 1), inputs[1], amount).swapaxes(0, 1), True
+    if batched[1] or batched[3]:
+        return jax.vmap(binned.fun)(totals, place, amount, row), True
+    return jnp.moveaxis(binned(jnp.moveaxis(totals, 0, 2), inputs[1], amount, inputs[3]), 2, 0), True
 
 
 def coarsened(totals: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
@@ -77,10 +77,9 @@ class Window(NamedTuple):
     marks: Any
 
     @staticmethod
-    @functools.cache
-    def between(first: int, last: int) -> "Window":
+    def between(first: int, last: int, edge: float) -> "Window":
         s = (np.arange(BINS + 1) - first) / (last - first)
-        weights = taper(s, 1 / 8)
+        weights = taper(s, edge)
         probes = weights * np.cos(np.pi * np.arange(1, _PROBES + 1)[:, None] * s)
         probes -= probes.sum(1, keepdims=True) * weights / weights.sum()
 

@@ -17,11 +17,14 @@ from .._progress import report
 from .._types import Array
 from ..numerics.functions import compiled
 from ..numerics.loops import joined, select
+from ..numerics.statistics import BINS
 from ..numerics.steppers import is_implicit
 from ..variational.tangents import Tangents
-from .stages import Batch, Plan, Run, run_stage
+from .stages import Outcome, Plan, run_stage
 from .standing import Average, Standing
-from .steps import Tally
+from .steps import Batch, Run
+
+_BLOCKS = 4  # in one batch
 
 
 def average(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Average:
@@ -33,7 +36,7 @@ def average(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Averag
         return _by_need(plan, groups, cells).concluded(plan, cells)
 
 
-def _take(tree: Any, lanes: np.ndarray) -> Any:
+def _take(tree: Any, lanes: Any) -> Any:
     return jax.tree.map(lambda x: x[lanes], tree)
 
 
@@ -46,49 +49,53 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
     again late wait for one another, since each new start streams the orbit anew."""
     sizes, first = [len(group.sigma) for group in groups], groups[0]
     group_of, starts = np.repeat(np.arange(len(groups)), sizes), np.cumsum([0, *sizes])
-    standing, tally = (
-        joined([Standing.fresh(plan, g) for g in groups]),
-        plan.blank(first, starts[-1]),
-    )
-    clocks = [group.clock() for group in groups]
+    standing = joined([Standing.fresh(plan, group) for group in groups])
+    tally, spans = plan.blank(first, starts[-1]).tally, np.zeros((starts[-1], BINS + 1))
+    clocks = [_switches(group) for group in groups]
     active, positions = standing.failure == 0, {0: plan.track.start}
     wide, narrow = first.widths(starts[-1], plan.packed)
     if is_implicit(plan.scheme.solver):  # which factorises a matrix of all that it advances
         wide = narrow = 1
+    may_be_light = plan.packed and plan.scheme.solver is None and not plan.track.discrete
     while active.any():
         ran = active & (standing.lap == standing.lap[active].min())
         stage = int(standing.stage[ran].min())
         ran &= standing.stage == stage
-        keys = np.stack([group_of, standing.parts, _is_light(plan, standing)], 1)
+        keys = np.stack([group_of, standing.parts, may_be_light & _is_light(plan, standing)], 1)
         batches, runs, members = [], [], []
         for key in np.unique(keys[ran], axis=0):
-            lanes, group = np.flatnonzero(ran & (keys == key).all(1)), int(key[0])
-            unit = wide if len(lanes) % wide > wide / 2 else narrow
-            padded = np.pad(lanes, (0, -len(lanes) % unit), mode="edge")
-            bulk = len(padded) // wide * wide
-            blocks = [*padded[:bulk].reshape(-1, wide), *padded[bulk:].reshape(-1, narrow)]
-            systems = [groups[group].take(block - starts[group]) for block in blocks]
-            tallies = [plan.carried(stage, first, _take(tally, block)) for block in blocks]
-            batches.append(Batch(systems, clocks[group], key[1], np.float32 if key[2] else float))
-            runs.append(Run(standing.steps[lanes[0]] * (stage > 0), tallies))
-            members.append(padded)
-        at, outcome = run_stage(plan, stage, positions[stage], batches, runs)
+            alike, group = np.flatnonzero(ran & (keys == key).all(1)), int(key[0])
+            light = np.bool_(key[2]) if may_be_light else None
+            for lanes in np.split(alike, range(_BLOCKS * wide, len(alike), _BLOCKS * wide)):
+                width = int(wide if len(lanes) > 2 * narrow else narrow)
+                padded = lanes.take(range(_BLOCKS * width), mode="clip")
+                tangents, blocks = groups[group].take(padded - starts[group]), -(-len(lanes) // width)
+                batches.append(Batch(tangents, width, np.int32(blocks), clocks[group], key[1], light))
+                run = Run(standing.steps[lanes[0]], spans[lanes[0]], _take(tally, padded))
+                runs.append(plan.carried(stage, first, run))
+                members.append(lanes)
+        at, outcomes = run_stage(plan, stage, positions[stage], batches, runs)
         positions |= {stage + 1: at} if float(at.t) >= plan.end(stage) else {}
-        lanes = np.concatenate(members)
-        _put(tally, lanes, outcome.tally)
-        _put(standing, lanes, _take(standing, lanes).after(plan, stage, outcome, first.mixes))
+        for lanes, (run, drift, *rest) in zip(members, outcomes, strict=True):
+            run = run._replace(tally=_take(run.tally, slice(len(lanes))))
+            _put((tally, spans), lanes, (run.tally, run.spans))
+            outcome = Outcome(run, drift[: len(lanes)], *rest)
+            _put(standing, lanes, _take(standing, lanes).after(plan, stage, outcome, first.mixes))
         standing, active = standing.judged(plan, ran, cells)
         report(_share_done(plan, standing, active))
     return standing
 
 
+def _switches(tangents: Tangents) -> Any:
+    return clock if (clock := tangents.clock()).switches else None
+
+
 def _is_light(plan: Plan, standing: Standing) -> Array:
     """Which lanes take their whole steps in single precision, which is twice as fast. Rounding is
     then far below the tolerance, and it would show as bias, since half steps never do so."""
-    plain = plan.scheme.solver is None and not plan.track.discrete and plan.packed
     loose = plan.tolerance(0.0) * plan.track.pace > 3e-6 * standing.parts
     brisk = standing.slowest < 4 * plan.spacing(0)  # or one direction may fall out of range
-    return (standing.rejected == np.inf) & loose & brisk & plain
+    return (standing.rejected == np.inf) & loose & brisk
 
 
 def _share_done(plan: Plan, standing: Standing, active: Any) -> float:
@@ -105,23 +112,20 @@ def _in_step(plan: Plan, tangents: Tangents) -> Average:
     lanes = len(tangents.sigma)
     cells = np.arange(lanes)[None]
 
-    def one_stage(carry: tuple[Standing, Array, Tally, Any, Any]) -> Any:
-        before, active, tally, at, steps = carry
+    def one_stage(carry: tuple[Standing, Array, Run, Any]) -> Any:
+        before, active, run, at = carry
         stage = -eqxi.unvmap_max(-jnp.where(active, before.stage, 2**20).min())
         parts = eqxi.unvmap_max(jnp.where(active, before.parts, 1).max().astype(int)).astype(float)
-        batch = Batch([tangents], tangents.clock(), parts, float)
-        run = Run(steps * (stage > 0), [plan.carried(stage, tangents, tally)])
-        at, outcome = run_stage(
-            plan, stage, select(stage == 0, plan.track.start, at), [batch], [run]
-        )
-        after = before._replace(parts=jnp.full(lanes, parts)).after(
-            plan, stage, outcome, tangents.mixes
-        )
+        batch = Batch(tangents, lanes, np.int32(1), _switches(tangents), parts, None)
+        at, run = select(stage == 0, plan.track.start, at), plan.carried(stage, tangents, run)
+        at, (outcome,) = run_stage(plan, stage, at, [batch], [run])
+        after = before._replace(parts=jnp.full(lanes, parts))
+        after = after.after(plan, stage, outcome, tangents.mixes)
         judged = select(active.any(), after.judged(plan, True, cells), (before, active))
-        return *judged, outcome.tally, at, outcome.steps[0]
+        return *judged, outcome.run, at
 
     standing = Standing.fresh(plan, tangents)
     active = jnp.full(lanes, (standing.failure == 0).all())
-    start = standing, active, plan.blank(tangents, lanes), plan.track.start, jnp.zeros(())
+    start = standing, active, plan.blank(tangents, lanes), plan.track.start
     standing = lax.while_loop(lambda carry: eqxi.unvmap_any(carry[1].any()), one_stage, start)[0]
     return standing.concluded(plan, cells)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import arrays_for, is_traced, number, one_of, seed_of, whole
 from .._display import Rows, Tabular, with_error
-from .._types import Array
+from .._types import Array, Frozen
 from ..numerics.steppers import check_solver
 
 SURE = 4  # errors from zero, at which a sign counts as certain
@@ -86,7 +86,7 @@ class History(NamedTuple):
     value: Array
 
 
-class Estimate(Tabular, eqx.Module):
+class Estimate(Tabular, Frozen):
     """A number, or an array of them, that says how far it can be trusted.
 
     Attributes:

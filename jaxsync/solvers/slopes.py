@@ -57,6 +57,11 @@ _restarted.defvjp(
 )
 
 
+def _length(track: Track) -> int:
+    """The steps in a window."""
+    return min(track.stretch(), 16384)
+
+
 def _block(inputs: Any) -> tuple[Vectors, Array]:
     scheme, tangents, cut, vectors, coupling, steps = inputs
     leg = scheme.legs(tangents, 1, float)
@@ -71,6 +76,7 @@ def _block(inputs: Any) -> tuple[Vectors, Array]:
 @compiled
 def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tuple[Any, ...]:
     """The gradient over one table, the weight that it deserves, and its last time and vectors."""
+    piece = piece.first(_length(plan.track))
     begin, chaotic = piece.times[0], question.chaotic
     parts = eqxi.unvmap_max(question.parts.astype(int)).astype(float)
 
@@ -82,7 +88,7 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
         # A new period shifts the network against the orbit, but only within this window.
         stretch = jnp.mean(clock.cycle / lax.stop_gradient(clock.cycle)) - 1
         track = track._replace(tempo=1 + chaotic * stretch, offset=~chaotic * begin * stretch)
-        capacity, cursor = track.capacity(), Cursor(begin, jnp.zeros(()))
+        capacity, cursor = _length(track), Cursor(begin, jnp.zeros(()))
         table = track.tabulate(own, clock if clock.switches else None, parts, cursor, capacity)[0]
         steps, coupling = table.by_step(), table.coupling if table.coupling.ndim == 2 else None
         cut = jnp.where(chaotic | (not clock.periodic), _CUT, jnp.inf)
@@ -133,7 +139,7 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
     """A tree like the moving inputs, with a first axis for the exponents. NaN marks an input by
     which there is no sound gradient."""
     xp, moving, tol = arrays_for(plan, question), question.moving, plan.tolerance(0.0)
-    fewest, most = _WINDOWS[0], xp.clip(plan.limit // plan.track.capacity(), 4, _WINDOWS[1])
+    fewest, most = _WINDOWS[0], xp.clip(plan.limit // _length(plan.track), 4, _WINDOWS[1])
 
     def one_window(carry: Any) -> Any:
         sums, at, vectors = carry
@@ -172,7 +178,7 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
     zeros = jax.tree.map(lambda x: xp.zeros((tangents.exponents, *x.shape), x.dtype), moving)
     # The first window is a transient, and does not count.
     sums = _Sums(xp.asarray(-1), xp.zeros(()), zeros, jax.tree.map(abs, zeros))
-    start = sums, plan.track.start, plan.blank(tangents, 1).vectors[0, ..., None]
+    start = sums, plan.track.start, plan.blank(tangents, 1).tally.vectors[0, ..., None]
     with np.errstate(all="ignore"):
         sums = persist(going, one_window, start)[0]
         return jax.tree.map(

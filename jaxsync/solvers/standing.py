@@ -45,6 +45,7 @@ class Standing(NamedTuple):
     steps: Any
     drift: Any  # the growth in half steps less that in whole ones, over the time `audited`
     audited: Any
+    unevenness: Any  # the sum of the squares of its departures from a steady drift
     signs: Any  # how many stages in a row have each shown too much bias
     strikes: Any  # how often finer steps have failed to lower the bias
     rejected: Any  # the bias when the steps were last refined
@@ -79,7 +80,7 @@ class Standing(NamedTuple):
             failure=xp.where(hopeless, int(Code.STEP_LIMIT), 0),
             **dict.fromkeys(("stage", "lap", "signs", "strikes"), counter),
             **dict.fromkeys(("steps", "audited"), zero),
-            **dict.fromkeys(("noise", "bias", "drift"), unknown[..., 0]),
+            **dict.fromkeys(("noise", "bias", "drift", "unevenness"), unknown[..., 0]),
             rejected=zero + np.inf,
             time=unknown[:, :1],
             running=unknown,
@@ -88,38 +89,43 @@ class Standing(NamedTuple):
     def after(self, plan: Plan, stage: Any, outcome: Outcome, mixes: bool) -> "Standing":
         """For lanes that have just run `stage`. One that failed in it keeps its last estimate."""
         xp, track, window = arrays_for(plan, stage, outcome), plan.track, plan.window(stage)
-        tally, doubt, slowest = outcome.tally, self.doubt[:, None], self.slowest[:, None]
-        latest = (outcome.twin.growth - tally.growth).sum(-1)
+        (steps, spans, tally), latest = outcome.run, outcome.drift.sum(-1)
+        doubt, slowest = self.doubt[:, None], self.slowest[:, None]
         drift = xp.where(stage > 0, self.drift, 0) + latest
-        audited = (stage > 0) * self.audited + outcome.audited
+        audited = (stage > 0) * self.audited + outcome.audited.sum()
         shift, time = drift / audited[:, None], window.marks * plan.spacing(stage)
-        running, noise = window.read(tally.growth, tally.spans)
+        departures = outcome.drift - shift[..., None] * outcome.audited
+        unevenness = xp.where(stage > 0, self.unevenness, 0) + (departures**2).sum(-1)
+        # A drift made of a few sudden events is chance, and correcting for it would add noise.
+        correction = 16 / 15 * shift / (1 + (6 * unevenness / (drift**2 + 1e-30)) ** 2)
+        running, noise = window.read(tally.growth, spans)
         # The orbit's share: a kept step is in fact several times better than its estimate.
-        noise += 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace
+        noise = xp.hypot(noise, 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace)
         # One vector can hide a slightly faster mode for about as long as it has run.
         noise = xp.hypot(noise, mixes * 0.5 / (time[-1] - time[0]))
-        brief = (time[-1] - time[0] < 4 * slowest) | (outcome.steps[:, None] < _FEWEST_STEPS)
+        brief = (time[-1] - time[0] < 4 * slowest) | (steps < _FEWEST_STEPS)
         noise = xp.where(brief, np.inf, noise)
         # A shake that changes the growth many times over shows that rounding may have set it.
         felt = mixes & (abs(shift) * xp.maximum(slowest, 8 * plan.spacing(0)) > 2)
         bias = xp.where(felt & (abs(shift) > plan.tolerance(0.0) / 10), np.inf, doubt * abs(shift))
-        sign = (doubt * abs(latest) > outcome.audited * plan.tolerance(0.0) / 2).any(-1)
+        sign = (doubt * abs(latest) > outcome.audited.sum() * plan.tolerance(0.0) / 2).any(-1)
         gone = tally.vanished >= time[0]
         after = self._replace(
             stage=xp.full_like(self.stage, stage + 1),
-            steps=outcome.steps,
+            steps=xp.full_like(self.steps, steps),
             drift=drift,
             audited=audited,
+            unevenness=unevenness,
             signs=sign * ((stage > 0) * self.signs + 1),
             time=xp.broadcast_to(time, self.time.shape),
-            running=xp.where(gone[..., None], -np.inf, running + 16 / 15 * shift[..., None]),
+            running=xp.where(gone[..., None], -np.inf, running + correction[..., None]),
             noise=xp.where(gone, 0.0, noise),
             bias=xp.where(gone, 0.0, bias),
         )
-        spent = (outcome.steps > plan.limit) * int(Code.STEP_LIMIT)
+        spent = (steps > plan.limit) * int(Code.STEP_LIMIT)
         failure = xp.where(outcome.alive, spent, int(Code.DIVERGED))
-        kept = jax.tree.map(lambda old, new: xp.where(failure > 0, old.T, new.T).T, self, after)
-        return kept._replace(failure=failure)
+        kept = jax.tree.map(lambda old, new: xp.where(failure > 0, old, new), self, after)
+        return kept._replace(failure=xp.full_like(self.failure, failure))
 
     def is_done(self, plan: Plan, cells: np.ndarray) -> Any:
         """Whether each lane meets the tolerance, or surely does not matter to its cell."""
@@ -138,7 +144,8 @@ class Standing(NamedTuple):
         # One stage can show a large drift by chance. Two in a row are believed, and an early new
         # start costs little. Otherwise the bias can wait until it matters beside the noise.
         early = ((self.signs > 1) & (self.stage <= 3))[:, None]
-        excess = (self.bias / xp.where(early, tol / 2, xp.fmax(0.7 * tol, self.noise / 3))).max(-1)
+        noise = self.noise / (3 if plan.options.duration is None else 1)  # as it will be later
+        excess = (self.bias / xp.where(early, tol / 2, xp.fmax(0.7 * tol, noise))).max(-1)
         coarse, factor = ran & waiting & ~(excess <= 1), xp.where(excess < 16, 2.0, 4.0)
         strikes = self.strikes + (coarse & ~(largest < self.rejected / 1.5))
         possible = (strikes < _MOST_STRIKES) & (factor * self.steps <= plan.limit)

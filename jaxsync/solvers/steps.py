@@ -1,5 +1,6 @@
 """Advances tangent vectors through a table. This is where an average spends its time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +17,12 @@ from ..numerics.matrices import Scaled
 from ..numerics.statistics import binned
 from ..numerics.steppers import stepper
 from ..variational.generator import Links, Rows
-from ..variational.tables import Table
+from ..variational.tables import Cursor, Piece, Table, Track
 from ..variational.tangents import Tangents, Vectors
 
 Rate = Callable[[int, Rows], Rows]
+
+_TABLE = 256  # steps
 
 
 def runge_kutta(rate: Rate, h: Any, rows: Rows) -> Rows:
@@ -81,52 +84,110 @@ class Scheme(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What each lane has done: its vectors, its binned logarithmic growth and the time that took,
-    and the last time at which a vector became exactly zero."""
+    """What each lane has done: its vectors, its binned logarithmic growth, and the last time at
+    which a vector became exactly zero."""
 
     vectors: Float[Array, "lanes d parts"]
     growth: Float[Array, "lanes exponents bins"]
-    spans: Float[Array, "lanes 1 bins"]
     vanished: Float[Array, "lanes exponents"]
+
+
+class Batch(NamedTuple):
+    """Lanes that cut the orbit's steps into the same `parts`, and so share tables.
+
+    They advance in blocks of a `width`, of which the first `blocks` are in use. `light` says
+    whether they compute in single precision, and is None if they never do. A vector that mixes
+    modes is disturbed by `shake` after each leg.
+    """
+
+    tangents: Tangents
+    width: int
+    blocks: Any
+    clock: Any
+    parts: Any
+    light: Any
+    shake: Any = np.zeros(())
+
+
+class Run(NamedTuple):
+    """A batch's steps so far, the binned time that they took, and its lanes' tally."""
+
+    steps: Any
+    spans: Float[Array, " bins"]
+    tally: Tally
+
+
+def _through(scheme: Scheme, batch: Batch, table: Table, run: Run, spacing: Any, dtype: Any) -> Run:
+    """One table. Here each array of the tally is in blocks, with its lanes on the last axis."""
+    steps = batch.tangents.leg(scheme.discrete)
+    legs = (-(-table.steps // steps)).astype(np.uint32)
+
+    def ends(j: Array) -> tuple[Array, Array, Array]:
+        begin, end = table.edges[j * steps], table.edges[(j + 1) * steps]
+        return begin, end, (begin + end) / (2 * spacing)
+
+    def block(b: Array, tally: Tally) -> Tally:
+        tangents = batch.tangents.take(b * batch.width + np.arange(batch.width, dtype=np.uint32))
+        through = scheme.legs(tangents, steps, dtype)
+
+        def leg(j: Array, tally: Tally) -> Tally:
+            (vectors, growth, vanished), (begin, end, place) = tally, ends(j)
+            if tangents.mixes:
+                shaken = Scaled(vectors, batch.shake).shaken(batch.shake, begin / (end - begin))
+                vectors = shaken.matrix
+            vectors, size = through(table, j * steps, vectors)
+            gone = (size == 0) & scheme.discrete
+            grown = barrier(jnp.log(jnp.where(gone, 1, size))).astype(float)
+            return Tally(vectors, binned(growth, place, grown, b), jnp.where(gone, end, vanished))
+
+        own = Tally(tally.vectors[b].astype(dtype), tally.growth, tally.vanished[b])
+        vectors, growth, vanished = lax.fori_loop(np.uint32(0), legs, leg, own)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=b, axis=0)
+        return Tally(
+            put(tally.vectors, vectors.astype(float)), growth, put(tally.vanished, vanished)
+        )
+
+    def timed(j: Array, spans: Array) -> Array:
+        begin, end, place = ends(j)
+        return binned(spans, place, end - begin, np.uint32(0))
+
+    return Run(
+        run.steps + table.steps,
+        lax.fori_loop(np.uint32(0), legs, timed, run.spans[None])[0],
+        lax.fori_loop(np.uint32(0), batch.blocks.astype(np.uint32), block, run.tally),
+    )
 
 
 @compiled
 def advance(
-    scheme: Scheme,
-    tangents: Tangents,
-    table: Table,
-    tally: Tally,
-    spacing: Any,
-    shake: Any,
-    dtype: Any,
-) -> Tally:
-    """Through a whole table, computing in `dtype`. The bins are `spacing` apart in time, and a
-    vector that mixes modes is disturbed by `shake` after each leg."""
-    steps = tangents.leg(scheme.discrete)
-    through = scheme.legs(tangents, steps, dtype)
+    scheme: Scheme, track: Track, piece: Piece, batch: Batch, run: Run, at: Cursor, limits: Any
+) -> tuple[Run, Cursor, Array]:
+    """A moment's work along a piece, in tables that stay in the cache; and whether more remains.
+    `limits` are the time between bins and the most steps for the run."""
+    (spacing, limit), stretch = limits, track.stretch(batch.tangents.parts)
+    capacity, pause = min(stretch, _TABLE), run.steps + stretch
 
-    def leg(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        vectors, growth, spans, vanished = carry
-        begin, end = table.edges[j * steps], table.edges[(j + 1) * steps]
-        if tangents.mixes:
-            vectors = Scaled(vectors, shake).shaken(shake, begin / (end - begin)).matrix
-        vectors, size = through(table, j * steps, vectors)
-        gone, place = (size == 0) & scheme.discrete, (begin + end) / (2 * spacing)
-        grown = barrier(jnp.log(jnp.where(gone, 1, size))).astype(float)
-        return (
-            vectors,
-            binned(growth, place, grown),
-            binned(spans, place, end - begin),
-            jnp.where(gone, end, vanished),
-        )
+    def unfinished(run: Run, at: Cursor) -> Array:
+        return piece.alive & (at.passed < piece.steps * batch.parts) & (run.steps <= limit)
 
-    def run(tally: Tally) -> Tally:
-        vectors, growth = jnp.moveaxis(tally.vectors, 0, -1).astype(dtype), tally.growth.T
-        start = vectors, growth, jnp.zeros(len(growth)), tally.vanished.T
-        legs = (-(-table.steps // steps)).astype(np.uint32)
-        vectors, growth, spans, vanished = lax.fori_loop(np.uint32(0), legs, leg, start)
-        return Tally(
-            jnp.moveaxis(vectors, -1, 0).astype(float), growth.T, tally.spans + spans, vanished.T
-        )
+    def one_table(carry: tuple[Run, Cursor]) -> tuple[Run, Cursor]:
+        table, at = track.tabulate(piece, batch.clock, batch.parts, carry[1], capacity)
 
-    return one_kernel(run, tally)
+        def computing_in(dtype: Any) -> Callable[[Run], Run]:
+            work = functools.partial(_through, scheme, batch, table, spacing=spacing, dtype=dtype)
+            return functools.partial(one_kernel, work)
+
+        if batch.light is None:
+            return computing_in(float)(carry[0]), at
+        return lax.cond(batch.light, computing_in(np.float32), computing_in(float), carry[0]), at
+
+    folded = (jnp.moveaxis(x.reshape(-1, batch.width, *x.shape[1:]), 1, -1) for x in run.tally)
+    vectors, growth, vanished = folded
+    start = run._replace(tally=Tally(vectors, growth.swapaxes(1, 2), vanished)), at
+    tables = functools.partial(
+        lax.while_loop, lambda c: unfinished(*c) & (c[0].steps < pause), one_table
+    )
+    run, at = one_kernel(tables, start)
+    tally = run.tally._replace(growth=run.tally.growth.swapaxes(1, 2))
+    flat = (jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]) for x in tally)
+    return run._replace(tally=Tally(*flat)), at, unfinished(run, at)

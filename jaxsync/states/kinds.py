@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._types import Array
+from .._types import Array, Frozen
 from ..models.model import Model
 from .orbit import Node, jacobians_along
 
@@ -18,7 +18,7 @@ class _Common:
     common: Any
 
 
-class State(_Common, eqx.Module):
+class State(_Common, Frozen):
     """A solution of one uncoupled node, along which all nodes move when they are in synchrony."""
 
     regular: ClassVar[bool] = True  # false if it may be chaotic

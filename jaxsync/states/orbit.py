@@ -22,7 +22,7 @@ from ..numerics.matrices import epsilon
 from ..numerics.statistics import scatter
 from ..numerics.steppers import is_implicit, stepper
 
-PIECE = 16384  # steps
+PIECE = 16384  # steps in a piece, unless more are asked for and are cheap to hold
 _STABLE = 2.5  # a step times the largest eigenvalue of Df
 _ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
 
@@ -45,21 +45,38 @@ def escaped(x: Array, start: Array) -> Array:
 
 
 class Piece(NamedTuple):
-    """So many `steps` of an orbit; later entries repeat the last. At each step a tangent vector
-    grew by one of the `sizes`. A flow's `rates` are the first two derivatives of its states.
-    `alive` is false if the orbit has diverged, or cannot go on."""
+    """So many `steps` of an orbit, and its start. A row holds the time, the factor by which a
+    tangent vector grew, and the state; those past the last step mean nothing. `alive` is false if
+    the orbit has diverged, or cannot go on."""
 
-    times: Float[Array, " steps+1"]
-    states: Float[Array, "steps+1 d"]
-    sizes: Float[Array, " steps+1"]
+    rows: Float[Array, "room 2+d"]
     steps: Array
     alive: Array
-    rates: Float[Array, "2 d steps+1"] | Any = None
+
+    @property
+    def times(self) -> Array:
+        return self.rows[:, 0]
+
+    @property
+    def states(self) -> Array:
+        return self.rows[:, 2:]
+
+    def first(self, steps: int) -> "Piece":
+        """With room for just so many steps, and the last row repeated to fill it."""
+        xp = arrays_for(self)
+        taken = xp.minimum(self.steps, steps)
+        return Piece(xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.alive)
+
+    def ends(self, index: Array) -> tuple[Array, Array]:
+        """The rows before and after each of these steps, as columns."""
+        rows, last = jnp.asarray(self.rows), self.steps.astype(np.uint32)
+        before, after = (jnp.minimum(index.astype(np.uint32) + k, last) for k in np.uint32([0, 1]))
+        return tuple(rows.at[k].get(mode="promise_in_bounds").T for k in (before, after))
 
     def is_chaotic(self) -> Any:
         """Whether the vector grew steadily, and by more than shear can explain."""
-        xp = arrays_for(self)
-        growth = xp.cumsum(xp.log(self.sizes[1:]))
+        xp, taken = arrays_for(self), np.arange(len(self.rows)) <= self.steps
+        growth = xp.cumsum(xp.log(xp.where(taken, self.rows[:, 1], 1)))
         return growth[-1] > 12 + (growth.max() - growth.min()) / 2
 
 
@@ -100,13 +117,19 @@ class Orbit(NamedTuple):
         if self.solver is not None:
             return probe, self.longest
         image = barrier(self._field(at.t, (at.y[0], probe[0]))[1] + 1e-30 * at.y[1])
-        size = abs(image).max()
-        return (image / size, size), jnp.fmin(self.longest, _STABLE / jnp.sqrt(size * probe[1]))
+        size = abs(image).sum()
+        step = _STABLE * lax.rsqrt(size * probe[1])
+        return (image * (1 / size), size), jnp.where(step < self.longest, step, self.longest)
 
     def _step(self, t: Array, h: Array, x: Array) -> Array:
         if self.node.discrete:
             return self._iterate(t, x)
         return stepper(self.solver, self.rtol)[0](self.node.dynamics, t, h, x, None)[0]
+
+    @property
+    def room(self) -> int:
+        """The most steps in a piece."""
+        return PIECE * (4 if self.node.dimension <= 6 else 1)
 
     def record(self, at: Position, stop: Any, steps: Any = PIECE) -> tuple[Piece, Position]:
         """The next piece, which ends at `stop` or after `steps` steps."""
@@ -117,48 +140,45 @@ class Orbit(NamedTuple):
         """The same piece, with the derivatives of its states by the node's parameters."""
 
         def run(inputs: tuple[Orbit, Piece]) -> Array:
-            orbit, (times, states, *_) = inputs
+            orbit, piece = inputs
 
             def step(x: Array, inputs: Any) -> tuple[Array, Array]:
                 t, h, known = inputs
                 after = orbit._step(t, h, x)
                 return (known + (after - lax.stop_gradient(after)),) * 2
 
-            return lax.scan(step, states[0], (times[:-1], jnp.diff(times), states[1:]))[1]
+            steps = piece.times[:-1], jnp.diff(piece.times), piece.states[1:]
+            return lax.scan(step, piece.states[0], steps)[1]
 
-        states = jnp.vstack([piece.states[:1], in_kernels(run, (self, piece._replace(rates=None)))])
-        return self._with_rates(piece._replace(states=states))
+        return piece._replace(rows=piece.rows.at[1:, 2:].set(in_kernels(run, (self, piece))))
 
-    def _with_rates(self, piece: Piece) -> Piece:
-        """An implicit solver's steps are too long for slopes to be trusted between them."""
+    def jacobians(self, ends: tuple[Array, Array], times: Array) -> tuple[Array, Array]:
+        """Df and Dh at `times`, whose axes come last. Each column of those lies between the same
+        columns of a piece's `ends`."""
+        (begin, x), (end, y) = ((rows[0], rows[2:]) for rows in ends)
 
-        def both(t: Array, x: Array) -> Any:
+        def rates(t: Array, x: Array) -> Any:
             slope = self.node.dynamics(t, x)
             return slope, jax.jvp(self.node.dynamics, (t, x), (jnp.ones_like(t), slope))[1]
 
-        plain = self.node.discrete or is_implicit(self.solver)
-        return piece if plain else piece._replace(rates=across(both, piece.times, piece.states.T))
+        if self.node.discrete:
+            states = [x]
+        elif is_implicit(self.solver):  # whose steps are too long for slopes to be trusted
+            states = [jax.vmap(self._step, (0, 0, 1), 1)(begin, t - begin, x) for t in times]
+        else:
+            (v, a), (w, b) = barrier((across(rates, begin, x), across(rates, end, y)))
+            states = [_quintic((x, v, a), (y, w, b), t - begin, end - t) for t in times]
+        found = across(self.node.jacobians, times.ravel(), barrier(jnp.hstack(states)))
+        return tuple(matrix.reshape(*matrix.shape[:2], *times.shape) for matrix in found)
 
-    def jacobians(self, piece: Piece, index: Array, times: Array) -> tuple[Array, Array]:
-        """Df and Dh at `times`, which are their last axis. Each time lies in the step of `piece`
-        with that `index`."""
-        index = jnp.clip(index, 0, PIECE - 1).astype(np.uint32)
 
-        def ends(values: Any) -> list[Array]:
-            return [values.at[..., k].get(mode="promise_in_bounds") for k in (index, index + 1)]
-
-        (begin, end), (x, y) = ends(jnp.asarray(piece.times)), ends(jnp.asarray(piece.states).T)
-        if piece.rates is not None:
-            # The quintic that matches the state and two derivatives at each end of a step.
-            (v, w), (a, b) = (ends(jnp.asarray(rate)) for rate in piece.rates)
-            after, before = barrier((times - begin, end - times))
-            s = barrier(after / jnp.where(end > begin, after + before, 1))
-            early = (1 - s) ** 3 * after * ((1 + 3 * s) * v + after / 2 * a)
-            late = (10 - 15 * s + 6 * s * s) * (y - x) + before * ((3 * s - 4) * w + before / 2 * b)
-            x = x + early + s**3 * late
-        elif not self.node.discrete:
-            x = jax.vmap(self._step, (0, 0, 1), 1)(begin, times - begin, x)
-        return across(self.node.jacobians, times, barrier(x))
+def _quintic(first: Any, last: Any, after: Array, before: Array) -> Array:
+    """The curve that matches a state and two derivatives at each end of a step."""
+    (x, v, a), (y, w, b) = first, last
+    s = barrier(after / jnp.where(after + before > 0, after + before, 1))
+    early = (1 - s) ** 3 * after * ((1 + 3 * s) * v + after / 2 * a)
+    late = (10 - 15 * s + 6 * s * s) * (y - x) + before * ((3 * s - 4) * w + before / 2 * b)
+    return x + early + s**3 * late
 
 
 @compiled
@@ -181,14 +201,14 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
         else:
             probe, longest = orbit._stable_step(before, probe)
             at, slope = control._replace(longest=longest).attempt(orbit._field, before, stop, slope)
-        size = jnp.maximum(abs(at.y[1]).max(), 1e-30)
-        slope = None if slope is None else (slope[0], slope[1] / size)
+        size = barrier(abs(at.y[1]).sum() + 1e-30)
+        slope = None if slope is None else (slope[0], slope[1] * (1 / size))
         row = jnp.concatenate([at.t[None], size[None], at.y[0]])
         rows = lax.dynamic_update_index_in_dim(
             rows, row, count + 1, 0, allow_negative_indices=False
         )
         return (
-            at._replace(y=(at.y[0], at.y[1] / size)),
+            at._replace(y=(at.y[0], at.y[1] * (1 / size))),
             slope,
             probe,
             count + (at.t > before.t),
@@ -200,27 +220,22 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
         return (at.t < stop) & (count < steps) & (at.steps < limit) & moving(at)
 
     first = jnp.concatenate([at.t[None], jnp.ones(1), at.y[0]])
+    rows = lax.dynamic_update_index_in_dim(jnp.zeros((orbit.room + 1, len(first))), first, 0, 0)
     slope = None if discrete else control.first_slope(orbit._field, at)
-    carry = at, slope, (at.y[1], jnp.zeros(())), jnp.zeros((), int), jnp.tile(first, (PIECE + 1, 1))
+    carry = at, slope, (at.y[1], jnp.zeros(())), jnp.zeros((), int), rows
     at, _, _, count, rows = lax.while_loop(going, step, carry)
-    rows = jnp.where(
-        jnp.arange(PIECE + 1)[:, None] > count,
-        jnp.where(np.arange(rows.shape[1]) == 1, 1, rows[count]),
-        rows,
-    )
-    alive = moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)
-    return orbit._with_rates(Piece(rows[:, 0], rows[:, 2:], rows[:, 1], count, alive)), at
+    return Piece(rows, count, moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)), at
 
 
-_jacobians = compiled(Orbit.jacobians)
+_jacobians = compiled(lambda orbit, piece, k, t: orbit.jacobians(piece.ends(k), t[None]))
 _jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))
 
 
 def jacobians_along(node: Node, point: Array) -> tuple[np.ndarray, np.ndarray]:
     """Df and Dh at the first few thousand steps of an orbit."""
     orbit = Orbit.plain(node, point)
-    piece = jax.device_get(orbit.record(orbit.start(), np.inf, 4096)[0])
-    return jax.device_get(_jacobians_at(node, piece.times[1:4097], piece.states[1:4097]))
+    piece = jax.device_get(orbit.record(orbit.start(), np.inf, 4096)[0]).first(4096)
+    return jax.device_get(_jacobians_at(node, piece.times[1:], piece.states[1:]))
 
 
 def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any, Any, Any]:
@@ -228,18 +243,24 @@ def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any,
 
     Given a `period`, they span a whole number of them, and so can be read round and round.
     """
-    piece, at = jax.device_get(orbit.record(orbit.start(1e-7), np.inf))
+
+    def after(at: Position) -> tuple[Piece, Position]:
+        piece, at = jax.device_get(orbit.record(at, np.inf))
+        return piece.first(PIECE), at
+
+    piece, at = after(orbit.start(1e-7))
     interval = 1.0 if orbit.node.discrete else np.diff(piece.times[PIECE // 2 :]).mean() / 1.5
     if period is not None:
         interval = period * max(1, round(count * interval / period)) / count
     times, parts = at.t + interval * np.arange(count), []
     while len(times):
         if piece.times[-1] <= times[0]:
-            piece, at = jax.device_get(orbit.record(at, np.inf))
+            piece, at = after(at)
         inside = times[:PIECE][(times[:PIECE] < at.t) | ~piece.alive]
         padded = np.resize(inside, PIECE)
-        found = _jacobians(orbit, piece, np.searchsorted(piece.times, padded, "right") - 1, padded)
-        parts.append([np.moveaxis(np.asarray(stack), -1, 0)[: len(inside)] for stack in found])
+        index = np.searchsorted(piece.times, padded, "right") - 1
+        found = jax.device_get(_jacobians(orbit, piece, index, padded))
+        parts.append([np.moveaxis(stack[:, :, 0], -1, 0)[: len(inside)] for stack in found])
         times = times[len(inside) :]
     own, coupling = map(np.concatenate, zip(*parts, strict=True))
     return own, coupling, np.asarray(interval, float)

@@ -150,7 +150,8 @@ def survey(model: Model, solver: Any) -> State:
         piece, at = jax.device_get(orbit.record(at, np.inf, _STAGE_STEPS))
         if not piece.alive:
             raise DivergenceError(model)
-        times, states = (part[1 : _STAGE_STEPS + 1] for part in piece[:2])
+        piece = piece.first(_STAGE_STEPS)
+        times, states = piece.times[1:], piece.states[1:]
         x, size = states[-1], max(size, float(np.abs(states).max()))
         fleeing = fleeing + 1 if _is_fleeing(times, states) else 0
         if fleeing >= 8 and np.abs(x).max() > 1e3 * (1 + np.abs(model.x0).max()):

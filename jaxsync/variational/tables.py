@@ -4,6 +4,7 @@ They are the orbit's own steps, which are short where it is fast, cut into equal
 every switch of the network. One table serves any number of lanes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,20 +14,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from .._checks import arrays_for
+from .._checks import arrays_for, is_traced, on_host
 from .._types import Array
 from ..networks.timing import Clock
-from ..numerics.functions import compiled
-from ..numerics.loops import in_kernels
+from ..numerics.functions import ByValue, compiled
+from ..numerics.loops import barrier, in_kernels
 from ..numerics.march import Position
 from ..numerics.matrices import epsilon
+from ..numerics.statistics import scatter
 from ..states.kinds import State
-from ..states.orbit import PIECE, Orbit, Piece
+from ..states.orbit import Orbit, Piece
 from .generator import Links, Rows, action
 from .tangents import Pulls
 
 _TRIAL_STEPS = 1024
-_BLOCK = 256  # steps whose Jacobians are computed together
 
 
 class Cursor(NamedTuple):
@@ -38,28 +39,20 @@ class Cursor(NamedTuple):
 
 class Table(NamedTuple):
     """So many `steps` between `edges`; the rest have no length. `times` are the edges on the
-    network's clock. A flow has Jacobians at each edge and each middle, and a map at each edge.
+    network's clock. The Jacobians are those at each step's start, and for a flow at its middle too.
     A constant Dh is held once."""
 
     edges: Float[Array, " steps+1"]
     times: Float[Array, " steps+1"]
-    own: Float[Array, "d d nodes"]
+    own: Float[Array, "d d places steps+1"]
     coupling: Array
     steps: Array
 
-    @property
-    def per_step(self) -> int:
-        return 1 + (self.own.shape[-1] > 2 * (len(self.edges) - 1))
-
     def by_step(self) -> "Table":
         """A table of one step for each, stacked on a new first axis, and without a constant Dh."""
-        steps = np.arange(len(self.edges) - 1)[:, None]
-        per_step = self.per_step
-        ends, nodes = steps + np.arange(2), per_step * steps + np.arange(per_step + 1)
-        own, coupling = (
-            jnp.moveaxis(m[..., nodes], 2, 0) if m.ndim == 3 else None for m in self[2:4]
-        )
-        return Table(self.edges[ends], self.times[ends], own, coupling, None)  # type: ignore[arg-type]
+        pairs = (jnp.moveaxis(jnp.stack([x[..., :-1], x[..., 1:]], -1), -2, 0) for x in self[:4])
+        edges, times, own, coupling = pairs
+        return Table(edges, times, own, coupling if self.coupling.ndim > 2 else None, None)  # type: ignore[arg-type]
 
     def rates(
         self, pulls: Pulls, links: Links, first: Any, steps: int, dtype: Any
@@ -70,14 +63,14 @@ class Table(NamedTuple):
             x if len(x) == steps + 1 else lax.dynamic_slice_in_dim(x, first, steps + 1)
             for x in self[:2]
         )
-        pull_in, per_step = pulls(times), self.per_step
+        pull_in = pulls(times)
 
         def step(k: Array) -> tuple[Array, Callable[[int, Rows], Rows]]:
             pull = pull_in(k)
 
             def rate(stage: int, rows: Rows) -> Rows:
                 own, coupling = (
-                    (m[..., per_step * (first + k) + stage] if m.ndim == 3 else m).astype(dtype)
+                    (m[..., stage % 2, first + k + stage // 2] if m.ndim > 2 else m).astype(dtype)
                     for m in (self.own, self.coupling)
                 )
                 return action(own, coupling, pull[stage], rows, links)
@@ -103,15 +96,12 @@ class Track(NamedTuple):
         """For exponents to within `tol`. The orbit's error acts once in each step, so its own
         tolerance follows from a first trial's pace; up to a point, since a fast node has large
         exponents, for which a default `tol` is relative."""
-        xp = arrays_for(state, tol, seed, longest)
-        orbit = Orbit(state.node, state.point(), solver, tol, xp.asarray(longest), seed)
-        start, pace = orbit.start(1e-9), 0.1
-        for _ in range(1 if state.node.discrete else 2):
-            rtol = xp.clip(tol * xp.maximum(pace, 0.04) / 2, max(1e-12, 64 * epsilon()), 1e-4)
-            orbit = orbit._replace(rtol=xp.asarray(rtol))
-            trial = orbit.record(start, np.inf, _TRIAL_STEPS)[0]
-            pace, grip = jax.tree.map(xp.asarray, _measure(orbit, trial))
-        return Track(orbit._replace(longest=xp.asarray(1.5 * pace)), start, pace, grip)
+        inputs = state.node, state.point(), solver, tol, on_host(longest)
+        orbit, pace, grip = _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
+        # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
+        pace = pace * (1 - 0.01 * (not orbit.node.discrete) * scatter(seed, 7))
+        orbit = orbit._replace(longest=on_host(1.5 * pace), seed=seed)
+        return Track(orbit, orbit.start(1e-9), on_host(pace), grip)
 
     @property
     def discrete(self) -> bool:
@@ -121,24 +111,38 @@ class Track(NamedTuple):
     def dimension(self) -> int:
         return self.orbit.node.dimension
 
-    def capacity(self, parts: int = 1) -> int:
-        """The steps in a table: few enough for the memory, and for one call on vectors of so many
-        `parts` to be brief."""
+    def stretch(self, parts: int = 1) -> int:
+        """So many steps that their table is small, and vectors of so many `parts` take them in a
+        moment."""
         d = self.dimension
         most = min(2**21 // d**2, 2**26 // (d * parts * (16 + parts // 64)))
-        return int(np.clip(2 ** max(most, 1).bit_length() // 2, 32, PIECE))
+        return int(np.clip(2 ** max(most, 1).bit_length() // 2, 32, self.orbit.room))
 
     def tabulate(
         self, piece: Piece, clock: Clock | None, parts: Any, cursor: Cursor, capacity: int
-    ) -> tuple[Table, Cursor, Array]:
-        """The next table, with each of the orbit's steps in so many `parts`, and whether more
-        follow. `clock` is None if it has no switches."""
-        return _tabulate(self, piece, clock, parts, cursor, capacity)
+    ) -> tuple[Table, Cursor]:
+        """The next table, with each of the orbit's steps in so many `parts`. `clock` is None if it
+        has no switches."""
+        inputs = self, piece, clock, parts, cursor, capacity
+        return in_kernels(lambda inputs: _table(*inputs), inputs)
+
+
+def _tried(inputs: Any) -> tuple[Orbit, Any, Any]:
+    (node, point, solver, tol, longest), xp, pace = inputs, arrays_for(inputs), 0.1
+    for _ in range(1 if node.discrete else 2):
+        rtol = xp.clip(tol * xp.maximum(pace, 0.04) / 2, max(1e-12, 64 * epsilon()), 1e-4)
+        orbit = Orbit(node, point, solver, xp.asarray(rtol), longest, np.zeros((), np.uint32))
+        trial = orbit.record(orbit.start(1e-9), np.inf, _TRIAL_STEPS)[0]
+        pace, grip = jax.tree.map(xp.asarray, _measure(orbit, trial))
+    return orbit, pace, grip
+
+
+_known_trial = functools.lru_cache(256)(lambda key: _tried(key.tree))
 
 
 @compiled
 def _measure(orbit: Orbit, trial: Piece) -> tuple[Array, Array]:
-    half = _TRIAL_STEPS // 2
+    half, trial = _TRIAL_STEPS // 2, trial.first(_TRIAL_STEPS)
     pace = (trial.times[2 * half] - trial.times[half]) / half
     if orbit.node.discrete:
         return jnp.ones(()), jnp.zeros(())
@@ -149,36 +153,29 @@ def _measure(orbit: Orbit, trial: Piece) -> tuple[Array, Array]:
     for _ in range(3):
         power = (power[..., None] * coupling[:, None] / size).sum(2)
     grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
-    # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
-    return pace * (1 - 0.01 * jnp.sin(orbit.seed + 1.0) ** 2), grip
+    return pace, grip
 
 
-def _point(piece: Piece, parts: Any, index: Any) -> Array:
+def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, tuple[Array, Array]]:
+    """The time at which a part begins, and the ends of its step."""
     place = index / parts
     whole = jnp.floor(place)
-    before, after = (
-        jnp.asarray(piece.times).at[whole.astype(int) + k].get(mode="clip") for k in (0, 1)
-    )
-    return before + (after - before) * (place - whole)
-
-
-@compiled
-def _tabulate(*inputs: Any) -> tuple[Table, Cursor, Array]:
-    return in_kernels(lambda inputs: _table(*inputs), inputs)
+    before, after = ends = barrier(piece.ends(whole))
+    return before[0] + (after[0] - before[0]) * (place - whole), ends
 
 
 def _table(
     track: Track, piece: Piece, clock: Clock | None, parts: Any, cursor: Cursor, capacity: int
-) -> tuple[Table, Cursor, Array]:
+) -> tuple[Table, Cursor]:
     last = piece.steps * parts
     if clock is None or track.discrete:
         index = cursor.passed + jnp.arange(capacity + 1.0)
-        edges, count = _point(piece, parts, index), last - cursor.passed
+        (edges, ends), count = _point(piece, parts, index), last - cursor.passed
     else:
 
         def merge(carry: tuple[Cursor, Array], _: None) -> tuple[Any, Cursor]:
             at, count = carry
-            regular = _point(piece, parts, at.passed + 1)
+            regular = _point(piece, parts, at.passed + 1)[0]
             switch = (
                 clock.next_switch(track.tempo * at.t + track.offset) - track.offset
             ) / track.tempo
@@ -189,34 +186,11 @@ def _table(
             ), at
 
         (_, count), (edges, index) = lax.scan(merge, (cursor, jnp.zeros(())), length=capacity + 1)
-    count, step = (x.astype(int) for x in (jnp.clip(count, 0, capacity), jnp.floor(index / parts)))
-    own, coupling = _jacobians(track.orbit, piece, edges, step, count)
+        ends = _point(piece, parts, index)[1]
+    count = jnp.clip(count, 0, capacity).astype(int)
+    middles = [] if track.discrete else [(edges + jnp.append(edges[1:], edges[-1])) / 2]
+    own, coupling = track.orbit.jacobians(ends, jnp.stack([edges, *middles]))
+    h = track.orbit.node.h
+    coupling = coupling if callable(h) else jnp.asarray(h)
     table = Table(edges, track.tempo * edges + track.offset, own, coupling, count)
-    return table, Cursor(edges[-1], index[-1]), index[-1] < last
-
-
-def _jacobians(orbit: Orbit, piece: Piece, edges: Array, step: Array, count: Array) -> Any:
-    """In blocks, which stay in the cache, and are skipped past the last step. A last block holds
-    only the final edge."""
-    size, shares = min(_BLOCK, len(edges) - 1), np.array([0.0] if orbit.node.discrete else [0, 0.5])
-    edges, step = (jnp.pad(x, (0, size), mode="edge") for x in (edges, step))
-    varies, d = callable(orbit.node.h), orbit.node.dimension
-
-    def block(first: Array) -> Any:
-        ends = lax.dynamic_slice_in_dim(edges, first, size + 1)
-        times = ends[:-1, None] + jnp.diff(ends)[:, None] * shares
-        index = jnp.repeat(lax.dynamic_slice_in_dim(step, first, size), len(shares))
-        return orbit.jacobians(piece, index, times.ravel())[: 1 + varies]
-
-    def fill(tables: Any, first: Array) -> tuple[Any, None]:
-        def put() -> Any:
-            found = zip(tables, block(first), strict=True)
-            return [
-                lax.dynamic_update_slice_in_dim(*pair, len(shares) * first, 2) for pair in found
-            ]
-
-        return lax.cond(first < count + 32, put, lambda: tables), None
-
-    blank = [jnp.zeros((d, d, len(shares) * (len(edges) - 1)))] * (1 + varies)
-    found = lax.scan(fill, blank, jnp.arange(0, len(edges) - size, size))[0]
-    return found if varies else (found[0], jnp.asarray(orbit.node.h))
+    return table, Cursor(edges[-1], index[-1])

@@ -57,7 +57,7 @@ class Tangents(abc.ABC):
 
     def clock(self) -> Clock:
         """Its switches are the same in all lanes."""
-        return Clock.of(STILL, 1.0)
+        return STILL
 
     def widths(self, lanes: int, packed: bool) -> tuple[int, int]:
         """How many of so many `lanes` are best advanced together: in bulk, and of the rest."""
@@ -108,8 +108,8 @@ class ModeTangents(Tangents):
     @staticmethod
     def shares_clock(modes: Modes) -> bool:
         """Whether lanes with this waveform must all have the same cycle."""
-        waveform = STILL if modes.waveform is None else modes.waveform
-        return waveform.stepped or len(waveform.shares()) > 1 or bool(waveform.shape())
+        waveform = modes.waveform
+        return waveform is None or waveform.stepped or len(waveform.shares()) > 1 or waveform.shape()
 
     @property
     def parts(self) -> int:
@@ -161,6 +161,7 @@ class ModeTangents(Tangents):
             start, since = barrier(((start - jnp.floor(start)).astype(dtype), since.astype(dtype)))
             value = jax.vmap(jax.vmap(lambda phase: modes.waveform.value(0, phase)))
             waves = value(start + since[:, None] * rate.astype(dtype)).astype(dtype)
+            waves = waves if len(rate) > 1 else barrier(waves)
             table = barrier(a + gain * self._own(waves.reshape(len(since), -1)))
             return lambda k: [lambda y, i=i: table[2 * k + i] * y for i in range(3)]
 
