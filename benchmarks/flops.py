@@ -9,7 +9,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxsync as js
 from jaxsync.analysis.problem import pose
-from jaxsync.numerics.magnus import Magnus, PencilTerm
+from jaxsync.numerics.magnus import pencil_step
 from jaxsync.numerics.planar import Planar, Traceless
 from jaxsync.solvers.estimate import Options
 from jaxsync.solvers.floquet import magnus_steps, refine
@@ -34,15 +34,17 @@ def _batched_operations(jaxpr: Any) -> int:
 def per_step() -> int:
     """The operations of one Magnus step, without those that a whole batch shares."""
 
-    def step(base: Any, direction: Any, fixed: Any, y: Any, t: Any) -> Any:
-        term = PencilTerm(base, direction, jnp.sin)
-        return Magnus().step(term, t, 2 * t, y, None, fixed, False)[0]
+    def count(steps: int) -> int:
+        def run(base: Any, direction: Any, y: Any, t: Any) -> Any:
+            step = pencil_step(base, direction, jnp.sin)
+            return [step(t, t) @ y for _ in range(steps)]
 
-    entry = jnp.ones(_BATCH)
-    matrix, y = Traceless(*[entry] * 3), Planar(*[entry] * 4)
-    fixed = Magnus().init(PencilTerm(matrix, matrix, jnp.sin), 0.0, 1.0, y, None)
-    traced = jax.make_jaxpr(jax.vmap(step, (0, 0, 0, 0, None)))(matrix, matrix, fixed, y, 0.1)
-    return _batched_operations(traced.jaxpr)
+        entry = jnp.ones(_BATCH)
+        matrix, y = Traceless(*[entry] * 3), Planar(*[entry] * 4)
+        traced = jax.make_jaxpr(jax.vmap(run, (0, 0, 0, None)))(matrix, matrix, y, 0.1)
+        return _batched_operations(traced.jaxpr)
+
+    return count(2) - count(1)
 
 
 def mean_steps(points: np.ndarray) -> float:

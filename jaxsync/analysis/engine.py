@@ -16,17 +16,24 @@ from .._types import Array
 from ..networks.timing import Modes
 from ..numerics.functions import compiled
 from ..numerics.loops import joined, with_gradient
-from ..numerics.threads import attended, core_count, in_threads
+from ..numerics.threads import attended, in_threads
 from ..solvers import torus
 from ..solvers.closed_forms import eigenvalue_exponent, scalar_product
-from ..solvers.estimate import Code, Estimate, graded, worst
+from ..solvers.estimate import Code, Estimate, Options, graded, worst
 from ..solvers.floquet import floquet_exponent, is_adaptive, magnus_steps, uses_magnus
-from ..variational.periodic import OnCycle, Periodic
+from ..variational.periodic import along
 from .averages import together
 from .derivatives import differentiable, slopes
-from .problem import Method, Problem
+from .problem import MOST_BATCHES, Method, Problem
 
-_MOST_BATCHES = 16  # in one piece of work for a core
+_SOLVERS: dict[Method, Callable[[Any, Options], tuple[Any, ...]]] = {
+    Method.EIGENVALUES: lambda system, _: (*eigenvalue_exponent(system), 0),
+    Method.PRODUCTS: lambda system, _: (*scalar_product(system), 0),
+    Method.MODES: floquet_exponent,
+    Method.TRANSVERSE: floquet_exponent,
+    Method.CYCLE: floquet_exponent,
+    Method.TORUS: torus.torus_exponent,
+}
 
 
 def each_mode(function: Callable[[Modes], Any], modes: Modes, vectorize: bool = True) -> Any:
@@ -40,22 +47,10 @@ def each_mode(function: Callable[[Modes], Any], modes: Modes, vectorize: bool = 
 
 def _direct(problem: Problem, sigma: Array) -> tuple[Array, tuple[Array, Array]]:
     """Γ, its error and its failure code, by any method but an average."""
-    state: Any = problem.state
     options, method = problem.options, problem.method
 
     def one(net: Any) -> tuple[Any, ...]:
-        if method is Method.TORUS:
-            return torus.torus_exponent(OnCycle(state, net, sigma), options)
-        if method is Method.CYCLE:
-            return floquet_exponent(OnCycle(state, net, sigma), options)
-        system = Periodic(state, net, sigma)
-        if method is Method.EIGENVALUES:
-            return *eigenvalue_exponent(system), 0
-        return (
-            (*scalar_product(system), 0)
-            if method is Method.PRODUCTS
-            else floquet_exponent(system, options)
-        )
+        return _SOLVERS[method](along(problem.state, net, sigma), options)
 
     if method is Method.TRANSVERSE:
         value, error, failure = one(problem.net)
@@ -124,8 +119,7 @@ def forecast(problem: Problem, sigma: Array) -> Array | None:
     """A number that grows with the steps that `solve` will take, where that varies."""
     if problem.method not in (Method.MODES, Method.TRANSVERSE):
         return None
-    state: Any = problem.state
-    whole, options = Periodic(state, problem.net, sigma), problem.options
+    whole, options = along(problem.state, problem.net, sigma), problem.options
     if not uses_magnus(whole, options):
         return whole.span() * whole.speed() if is_adaptive(whole, options) else None
     if problem.method is Method.TRANSVERSE:
@@ -157,7 +151,7 @@ def solve_cells(cells: Sequence[tuple[Problem, np.ndarray]], packed: bool = True
         if problem.is_averaged:
             results.append(_finished(problem, next(averaged), sigma, problem.valid))
             continue
-        width = problem.batch * (_MOST_BATCHES if len(sigma) > 4 * problem.batch > 1000 else 1)
+        width = problem.batch * (MOST_BATCHES if len(sigma) > 4 * problem.batch > 1000 else 1)
         blocks, parts = np.pad(sigma, (0, -len(sigma) % width), mode="edge").reshape(-1, width), []
         for block in blocks:
             parts.append(jax.device_get(_solve_each(problem, block)))
@@ -175,13 +169,10 @@ def evaluate(problem: Problem, sigma: Array, label: str = "Computing") -> Estima
     elif sigma.ndim == 0 and not problem.is_averaged:
         return attended(label, lambda s: _solve_each(problem, s), sigma)
     else:
-        batches, cores = -(-sigma.size // problem.batch), 1 if problem.is_light else core_count()
-        pieces = min(batches, cores * -(-batches // (cores * _MOST_BATCHES)))
-        parts = np.split(
-            np.ravel(sigma), problem.batch * (batches * np.arange(1, pieces) // pieces)
-        )
-        with progress_bar(label, pieces) as advance:
+        size, packed = problem.share(sigma.size), sigma.size > problem.batch
+        parts = np.split(np.ravel(sigma), range(size, sigma.size, size))
+        with progress_bar(label, len(parts)) as advance:
             flat = joined(
-                in_threads(lambda s: solve_cells([(problem, s)], batches > 1)[0], parts, advance)
+                in_threads(lambda s: solve_cells([(problem, s)], packed)[0], parts, advance)
             )
     return jax.tree.map(lambda x: x.reshape(sigma.shape + x.shape[1:]), flat)

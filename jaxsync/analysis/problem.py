@@ -15,7 +15,7 @@ from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.structure import mirror_symmetric, simplified
 from ..networks.timing import Modes
 from ..numerics.functions import ByValue
-from ..numerics.threads import attended
+from ..numerics.threads import attended, core_count
 from ..solvers.estimate import Code, Estimate, Options
 from ..states.kinds import Constant, Cycle, State, Wandering
 from ..states.survey import DivergenceError, coupling_ratio, survey
@@ -25,6 +25,7 @@ from .derivatives import differentiable
 
 LARGEST_MONODROMY = 1500  # rows; past this, or past the work below, a tangent vector is used
 _MOST_MONODROMY_FLOPS = 1e13
+MOST_BATCHES = 16  # in one piece of work for a core
 UNIT_MODE = Modes(np.ones(1))  # on which σ is α, and Γ is the master stability function
 
 
@@ -83,6 +84,12 @@ class Problem(NamedTuple):
             return 16 if self.net.n <= 64 else 1
         together = {Method.MODE_TANGENTS: 64, Method.CYCLE: 32}.get(self.method, 1)
         return 256 if self.is_light else max(together // len(getattr(self.net, "offset", [0])), 1)
+
+    def share(self, cells: int, copies: int = 1) -> int:
+        """How many of these cells make one piece of work, where there are so many `copies` of the
+        job. Each piece repeats the orbit, so there are just enough to keep the cores busy."""
+        batches, cores = -(-cells // self.batch), 1 if self.is_light else -(-core_count() // copies)
+        return self.batch * -(-batches // (cores * -(-batches // (cores * MOST_BATCHES))))
 
     def averaged(self) -> Averaged:
         """For the solver that follows tangent vectors. The sign is that of a sum if the state has

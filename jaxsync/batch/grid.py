@@ -17,11 +17,10 @@ from ..analysis.problem import UNIT_MODE, Problem, pose
 from ..models.model import Model
 from ..networks.network import Network, check_whole_steps
 from ..numerics.loops import joined
-from ..numerics.threads import core_count
 from ..solvers.estimate import Code, Options
 from ..states.kinds import Wandering
 from ..states.survey import DivergenceError
-from .kernel import CAPACITY, WIDTH, Chunk, Columns, cell_solver
+from .kernel import CAPACITY, WIDTH, Chunk, Columns, solve_light, template_for
 
 MOST_CELLS = 500_000_000  # 9 GB of results
 _SIZES = ("n", "m")
@@ -83,7 +82,9 @@ class Grid:
             model, net = with_values(self.model, self.net, fixed)
             problem = pose(model, net, self.options)
             if problem.is_light:
-                solver = cell_solver(model, net, problem, self.inner)
+                solver = functools.partial(
+                    solve_light, template_for(model, net, problem, self.inner)
+                )
             else:
                 solver = _by_network(model, net, problem, [n for n in self.inner if n != "sigma"])
             with _POSING:
@@ -192,10 +193,5 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
         pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // (4 * WIDTH)), 1)
         size = WIDTH * -(-cells // (pieces * WIDTH))
     else:
-        # Large enough to share an orbit, and yet enough chunks to keep the cores busy.
-        batch = max(problem.batch, 1 + 63 * (len(inner) < len(axes) and problem.batch > 16))
-        pieces = core_count() * (4 if options.duration is None else 1)
-        size = batch * int(
-            np.clip(cells // (pieces * batch), 1, 1024 // batch if batch > 16 else 16)
-        )
+        size = problem.share(cells, math.prod(map(len, outer.values())))
     return Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]

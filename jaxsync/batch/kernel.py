@@ -3,11 +3,8 @@
 The buffers have a fixed size and the number in use is traced, so one program serves every grid.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +15,8 @@ from ..analysis.engine import forecast, solve
 from ..analysis.problem import Problem, state_of, structure_for
 from ..models.model import Model
 from ..networks.network import Network
+from ..numerics.functions import compiled
+from ..solvers.estimate import Estimate
 from ..solvers.floquet import MOST_STEPS
 
 CAPACITY = 32768
@@ -82,25 +81,18 @@ def cells_kernel(template: Template, columns: dict[str, Array], count: Array, wi
     return lax.fori_loop(0, -(-count // width), block, blank)
 
 
-@functools.lru_cache(64)
-def _compiled(static: tuple[Any, ...], structure: Any) -> tuple[Any, Any, list[str]]:
-    """Plain `jax.jit`s over the array leaves, whose calls cost far less than filtered ones."""
-    method: list[str] = []
+_solved = compiled(cells_kernel)
 
-    def rebuilt(arrays: list[Any]) -> Template:
-        leaves = [s if a is None else a for a, s in zip(arrays, static, strict=True)]
-        return jax.tree.unflatten(structure, leaves)
 
-    def steps(arrays: list[Any], columns: dict[str, Array]) -> Array | None:
-        def one(cell: dict[str, Array]) -> Array | None:
-            problem = rebuilt(arrays).at(cell)
-            method[:] = [problem.description()]
-            return forecast(problem, cell["sigma"])
+@compiled
+def _forecasts(template: Template, columns: dict[str, Array]) -> Estimate:
+    """The steps that each cell will take, or None, as the value of an estimate with its method."""
 
-        return jax.vmap(one)(columns)
+    def one(cell: dict[str, Array]) -> Any:
+        problem = template.at(cell)
+        return Estimate(forecast(problem, cell["sigma"]), None, None, problem.description())  # type: ignore[arg-type]
 
-    kernel = jax.jit(lambda arrays, *rest: cells_kernel(rebuilt(arrays), *rest), static_argnums=3)
-    return jax.jit(steps), kernel, method
+    return jax.vmap(one)(columns)
 
 
 def _padded(columns: dict[str, np.ndarray], order: Any) -> dict[str, np.ndarray]:
@@ -120,23 +112,10 @@ def _count_alone(steps: np.ndarray) -> int:
     return int(np.argmin(own + together))
 
 
-def cell_solver(
-    model: Model, net: Network, problem: Problem, names: Any
-) -> Callable[[Columns], Chunk]:
-    """A function from the values of the parameters in `names` to Γ."""
-    leaves, structure = jax.tree.flatten(template_for(model, net, problem, names))
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return functools.partial(
-        _solve, _compiled(static, structure), arrays, problem.options.limit(MOST_STEPS)
-    )
-
-
-def _solve(programs: Any, arrays: list[Any], limit: float, columns: Columns) -> Chunk:
+def solve_light(template: Template, columns: Columns) -> Chunk:
     """Cells that need about as many steps run together, since all wait for the slowest."""
-    steps_of, kernel, method = programs
-    count = len(columns["sigma"])
-    steps = steps_of(arrays, _padded(columns, slice(None)))
+    count, expected = len(columns["sigma"]), _forecasts(template, _padded(columns, slice(None)))
+    steps, limit = expected.value, template.problem.options.limit(MOST_STEPS)
     batches: list[tuple[Any, int]] = [(np.arange(count), WIDTH)]
     if steps is not None:
         steps = np.asarray(steps)[:count]
@@ -150,7 +129,7 @@ def _solve(programs: Any, arrays: list[Any], limit: float, columns: Columns) -> 
     results: Any = np.empty(count), np.empty(count), np.empty(count, np.int8)
     for order, width in batches:
         if len(order):
-            solved = kernel(arrays, _padded(columns, order), np.int32(len(order)), width)
+            solved = _solved(template, _padded(columns, order), np.int32(len(order)), width)
             for result, part in zip(results, solved, strict=True):
                 result[order] = np.asarray(part)[: len(order)]
-    return Chunk._make([*results, method[0]])
+    return Chunk._make([*results, expected.method])

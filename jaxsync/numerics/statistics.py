@@ -57,7 +57,9 @@ def _(size: int, batched: list[bool], *inputs: Array) -> tuple[Array, bool]:
     )
     if batched[1] or batched[3]:
         return jax.vmap(binned.fun)(totals, place, amount, row), True
-    return jnp.moveaxis(binned(jnp.moveaxis(totals, 0, 2), inputs[1], amount, inputs[3]), 2, 0), True
+    return jnp.moveaxis(
+        binned(jnp.moveaxis(totals, 0, 2), inputs[1], amount, inputs[3]), 2, 0
+    ), True
 
 
 def coarsened(totals: Float[Array, "... bins"]) -> Float[Array, "... bins"]:

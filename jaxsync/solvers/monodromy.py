@@ -10,6 +10,7 @@ from jax import lax
 
 from .._types import Array
 from ..numerics.loops import one_kernel, repeat, select
+from ..numerics.magnus import matrix_step, pencil_step
 from ..numerics.march import Control, paired, propagate
 from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, norm, power
 from ..numerics.planar import combination
@@ -24,22 +25,17 @@ def _run(function: Callable[[Any], Any], state: Any, reverse: bool) -> Any:
 
 def by_magnus(system: Periodic, steps: Array, reverse: bool = False) -> Scaled:
     """For a smooth flow: equal Magnus steps, with time rescaled to one period."""
-    from ..numerics.magnus import Magnus, MatrixTerm, PencilTerm  # which loads diffrax
-
     if system.is_planar:
-        term: Any = PencilTerm(*system.pencil(), lambda phase: system.wave.value(0, phase))
+        over = pencil_step(*system.pencil(), lambda phase: system.wave.value(0, phase))
     else:
-        term = MatrixTerm(lambda phase: system.span() * system.matrix(0, phase))
+        over = matrix_step(lambda phase: system.span() * system.matrix(0, phase))
     start = Scaled.identity(system.size, split=system.is_planar)
-    solver = Magnus()
-    fixed = solver.init(term, 0.0, 1.0, start.matrix, None)
 
     def block(index: Array, product: Scaled) -> Scaled:
         first = index * _RESCALE_EVERY
 
         def step(i: Array, y: Any) -> Any:
-            t = first + i
-            return solver.step(term, t / steps, (t + 1) / steps, y, None, fixed, False)[0]
+            return matmul(over((first + i) / steps, 1 / steps), y)
 
         count = jnp.minimum(_RESCALE_EVERY, steps - first)
         if reverse:

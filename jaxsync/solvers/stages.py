@@ -26,7 +26,8 @@ _ENDS = np.array([80, 101, BINS])  # in bins, whose spacing doubles after every 
 # At the first few spacings: the transient, in bins, and the share of each end that is tapered.
 _SHAPES = (16, 1 / 8), (8, 1 / 8), (6, 1 / 8), (4, 1 / 16), (2, 1 / 32)
 _WINDOWS = jax.tree.map(
-    lambda *parts: np.stack(parts), *(Window.between(a, b, edge) for a, edge in _SHAPES for b in _ENDS)
+    lambda *parts: np.stack(parts),
+    *(Window.between(a, b, edge) for a, edge in _SHAPES for b in _ENDS),
 )
 _STEPS_PER_BIN = 128
 _SHAKE = np.asarray(1e-9)
@@ -59,7 +60,8 @@ class Plan(NamedTuple):
     def window(self, stage: Any) -> Window:
         xp = arrays_for(stage)
         return jax.tree.map(
-            lambda x: xp.asarray(x)[3 * xp.minimum(stage // 3, len(_SHAPES) - 1) + stage % 3], _WINDOWS
+            lambda x: xp.asarray(x)[3 * xp.minimum(stage // 3, len(_SHAPES) - 1) + stage % 3],
+            _WINDOWS,
         )
 
     def blank(self, tangents: Tangents, lanes: int) -> Run:
@@ -137,7 +139,9 @@ def run_stage(
     share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
     fork, alive, runs = _stream(plan, stage, at, end - share * (end - begin), batches, runs)
     halved = [
-        b._replace(parts=on_host(b.parts * (2 - discrete)), light=b.light and np.False_, shake=_SHAKE)
+        b._replace(
+            parts=on_host(b.parts * (2 - discrete)), light=b.light and np.False_, shake=_SHAKE
+        )
         for b in batches
     ]
     # Their steps are not counted, and they are spared if their run is over.

@@ -100,7 +100,9 @@ class Standing(NamedTuple):
         correction = 16 / 15 * shift / (1 + (6 * unevenness / (drift**2 + 1e-30)) ** 2)
         running, noise = window.read(tally.growth, spans)
         # The orbit's share: a kept step is in fact several times better than its estimate.
-        noise = xp.hypot(noise, 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace)
+        noise = xp.hypot(
+            noise, 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace
+        )
         # One vector can hide a slightly faster mode for about as long as it has run.
         noise = xp.hypot(noise, mixes * 0.5 / (time[-1] - time[0]))
         brief = (time[-1] - time[0] < 4 * slowest) | (steps < _FEWEST_STEPS)

@@ -65,7 +65,9 @@ class Piece(NamedTuple):
         """With room for just so many steps, and the last row repeated to fill it."""
         xp = arrays_for(self)
         taken = xp.minimum(self.steps, steps)
-        return Piece(xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.alive)
+        return Piece(
+            xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.alive
+        )
 
     def ends(self, index: Array) -> tuple[Array, Array]:
         """The rows before and after each of these steps, as columns."""

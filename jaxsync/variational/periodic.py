@@ -210,3 +210,8 @@ class OnCycle(NamedTuple):
             return rates, jnp.min(clock.next_switch(t + head_start) - head_start)
 
         return jnp.asarray(self.state.points)[jnp.minimum(level, 1)], piece
+
+
+def along(state: Any, net: Any, sigma: Any) -> Any:
+    """The system for a state that is constant or a cycle."""
+    return (Periodic if isinstance(state, Constant) else OnCycle)(state, net, sigma)

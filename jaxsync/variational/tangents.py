@@ -109,7 +109,9 @@ class ModeTangents(Tangents):
     def shares_clock(modes: Modes) -> bool:
         """Whether lanes with this waveform must all have the same cycle."""
         waveform = modes.waveform
-        return waveform is None or waveform.stepped or len(waveform.shares()) > 1 or waveform.shape()
+        return (
+            waveform is None or waveform.stepped or len(waveform.shares()) > 1 or waveform.shape()
+        )
 
     @property
     def parts(self) -> int:

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import jaxsync as js
 from jaxsync.analysis.problem import pose
 from jaxsync.solvers.estimate import Options
-from jaxsync.solvers.steps import advance
+from jaxsync.solvers.steps import Batch, advance
 from jaxsync.variational.tables import Cursor
 
 M, N = js.models, js.networks
@@ -102,11 +102,10 @@ def test_the_kernels_of_an_average_export_for_cuda_with_no_host_callback():
     plan = job.plan(tangents)
 
     def one_piece(start):
-        piece, zero = plan.track.orbit.record(start, np.inf)[0], np.zeros(())
-        table = plan.track.tabulate(piece, tangents.clock(), zero + 1, Cursor(zero, zero), 256)[0]
-        return advance(
-            plan.scheme, tangents, table, plan.blank(tangents, 32), zero + 1, zero, float
-        )
+        piece, one = plan.track.orbit.record(start, np.inf)[0], np.ones(())
+        batch = Batch(tangents, 32, np.int32(1), tangents.clock(), one, np.True_)
+        inputs = batch, plan.blank(tangents, 32), Cursor(0 * one, 0 * one), (one, plan.limit)
+        return advance(plan.scheme, plan.track, piece, *inputs)[0].tally
 
     exported = jax.export.export(
         jax.jit(lambda y: one_piece(plan.track.start._replace(y=y)).growth), platforms=["cuda"]

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from jaxsync.numerics.magnus import Magnus, MatrixTerm, PencilTerm
+from jaxsync.numerics.magnus import matrix_step, pencil_step
 from jaxsync.numerics.matrices import Scaled, exponential, log_radius, power
 from jaxsync.numerics.planar import Planar, Traceless
 from jaxsync.numerics.statistics import BINS, Window, binned, coarsened
@@ -18,8 +18,11 @@ P, Q = np.array([[0.3, 1.0], [-2.0, -0.3]]), np.array([[-1.0, 0.4], [0.7, 1.0]])
 
 
 def totals(places, amounts):
-    blank = jnp.zeros((BINS + 1, *amounts.shape[1:]))
-    return np.asarray(jax.lax.scan(lambda t, x: (binned(t, *x), None), blank, (places, amounts))[0])
+    blank, add = (
+        jnp.zeros((1, BINS + 1, *amounts.shape[1:])),
+        lambda t, x: binned(t, *x, np.uint32(0)),
+    )
+    return np.asarray(jax.lax.scan(lambda t, x: (add(t, x), None), blank, (places, amounts))[0][0])
 
 
 def test_the_default_solver_is_tsit5():
@@ -37,29 +40,23 @@ def traceless(matrix):
 
 
 @pytest.mark.parametrize("kind", ["matrix", "pencil"])
-def test_magnus_is_a_diffrax_solver_of_order_six(kind):
+def test_magnus_is_of_order_six(kind):
     base, direction = (A, B) if kind == "matrix" else (P, Q)
     d = len(base)
     if kind == "matrix":
-        term, y0 = MatrixTerm(lambda t: base + jnp.sin(3 * t) * direction), jnp.eye(d)
+        step = matrix_step(lambda t: base + jnp.sin(3 * t) * direction)
     else:
-        term = PencilTerm(traceless(base), traceless(direction), lambda t: jnp.sin(3 * t))
-        y0 = Planar.of(jnp.eye(2))
+        step = pencil_step(traceless(base), traceless(direction), lambda t: jnp.sin(3 * t))
     field = lambda t, y: ((base + np.sin(3 * t) * direction) @ y.reshape(d, d)).ravel()  # noqa: E731
     exact = solve_ivp(field, (0, 1), np.eye(d).ravel(), "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
-    errors = [
-        np.abs(
-            np.ravel(diffrax.diffeqsolve(term, Magnus(), 0.0, 1.0, jnp.array(h), y0).ys) - exact
-        ).max()
-        for h in (1 / 8, 1 / 16)
-    ]
+    dense = jax.jit(lambda t, h: Scaled(step(t, h), 0.0).dense())
+    products = (np.linalg.multi_dot([dense(k / n, 1 / n) for k in range(n)][::-1]) for n in (8, 16))
+    errors = [np.abs(product.ravel() - exact).max() for product in products]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.3)
 
 
 def test_magnus_is_exact_in_one_step_on_a_constant_segment():
-    y = Magnus().step(
-        MatrixTerm(lambda t: jnp.asarray(A)), 0.0, 7.0, jnp.eye(3), None, None, False
-    )[0]
+    y = matrix_step(lambda t: jnp.asarray(A))(0.0, 7.0)
     np.testing.assert_allclose(y, expm(7 * A), rtol=1e-12)
 
 
@@ -91,11 +88,11 @@ def test_the_radius_has_a_gradient_beside_a_jordan_block():
     np.testing.assert_allclose(slope, np.diag([0.5, 0, 0]), atol=1e-12)
 
 
-@pytest.mark.parametrize(("first", "last"), [(16, 80), (6, 128)])
-def test_standard_errors_are_calibrated_on_random_walks(first, last):
+@pytest.mark.parametrize(("first", "last", "edge"), [(16, 80, 1 / 8), (2, 128, 1 / 32)])
+def test_standard_errors_are_calibrated_on_random_walks(first, last, edge):
     places = (np.arange(10 * last) + 0.5) / 10
     growth = totals(places, RNG.normal(size=(len(places), 2000))).T
-    running, error = Window.between(first, last).read(growth, totals(places, 0 * places + 1))
+    running, error = Window.between(first, last, edge).read(growth, totals(places, 0 * places + 1))
     scores = np.abs(running[:, -1] / error)
     assert (scores < 1).mean() == pytest.approx(0.67, abs=0.04)
     assert (scores < 2).mean() == pytest.approx(0.94, abs=0.025)
@@ -103,7 +100,7 @@ def test_standard_errors_are_calibrated_on_random_walks(first, last):
 
 def test_a_slow_transient_counts_as_error():
     rates = 1 / np.linspace(1, 3, BINS + 1)
-    running, error = Window.between(6, BINS).read(rates, np.ones(BINS + 1))
+    running, error = Window.between(6, BINS, 1 / 8).read(rates, np.ones(BINS + 1))
     assert error > running[-1] > 0.4
 
 

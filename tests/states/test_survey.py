@@ -32,12 +32,11 @@ def test_jacobians_between_the_steps_are_those_of_the_true_orbit(solver):
     model = M.Duffing()
     orbit = Orbit.plain(model, model.initial_state(), solver)
     piece, times = orbit.record(orbit.start(), 10.0)[0], np.linspace(0, 9.99, 200)
-    own, _ = jax.jit(orbit.jacobians)(
-        piece, np.searchsorted(piece.times, times, "right") - 1, times
-    )
+    index = np.searchsorted(piece.times[: piece.steps], times, "right") - 1
+    own, _ = jax.jit(orbit.jacobians)(piece.ends(index), times[None])
 
     def rate(t, x):
         return x[1], 0.3 * np.cos(t) + x[0] - x[0] ** 3 - 0.2 * x[1]
 
     x = solve_ivp(rate, (0, 10), model.x0, "DOP853", times, rtol=1e-12, atol=1e-14).y[0]
-    np.testing.assert_allclose(own[1, 0], 1 - 3 * x**2, atol=3e-5)
+    np.testing.assert_allclose(own[1, 0, 0], 1 - 3 * x**2, atol=3e-5)
