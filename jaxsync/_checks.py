@@ -1,5 +1,6 @@
 """Argument checks. Known values become read-only NumPy arrays; traced values pass through."""
 
+import contextlib
 import difflib
 import warnings
 from collections.abc import Iterable
@@ -83,8 +84,23 @@ def whole(name: str, value: Any, *, at_least: int = 0, at_most: int | None = Non
     return int(known)
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is a JAX key of either kind, or an array of the new kind."""
+    if not isinstance(value, jax.Array):
+        return False
+    raw = value.dtype == np.uint32 and value.shape == (2,)
+    return raw or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def seed_of(value: Any) -> Any:
-    """A seed as an integer array, so that a new seed needs no new compilation."""
+    """A whole number or a JAX key as an integer array, so that a new one compiles nothing.
+    The key made from a number gives that number."""
+    if is_key(value):
+        with contextlib.nullcontext() if is_traced(value) else jax.core.eval_context():
+            words = on_host(jax.random.key_data(value))
+        if words.ndim > 1:
+            raise ValueError(f"seed must be one key, but there are {len(words)}.")
+        return on_host((words[:-1] * np.uint32(2654435761)).sum(dtype=np.uint32) ^ words[-1])
     if is_traced(value):
         return jnp.asarray(value).astype(jnp.uint32)
     return np.asarray(whole("seed", value, at_most=2**32 - 1), np.uint32)

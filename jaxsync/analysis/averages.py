@@ -46,7 +46,7 @@ class Averaged(NamedTuple):
         """For each lane. A constant state has no time scale but that of the whole system, and this
         is rounded so that neighbouring σ share it."""
         if not isinstance(self.state, Constant):
-            return np.full(len(tangents.sigma), 1e6)
+            return np.full(len(tangents.sigma), np.inf)
         own, coupling = (norm(m) for m in (self.state.jacobian, self.state.h))
         xp, speed = arrays_for(self, tangents), own + tangents.reach() * coupling
         return 2 ** xp.round(-xp.log2(xp.nan_to_num(speed) + 1e-6))

@@ -32,9 +32,9 @@ _NO_PERIOD = (
     "comes from a difference over ±5%."
 )
 _NO_GRADIENT = (
-    "There is no sound gradient by some of the inputs, so it is NaN: they are a chaotic node's own "
-    "parameters, or the gradient's noise did not fall below a tenth of it. Compare Γ at well "
-    "separated values instead, or raise max_steps."
+    "There is no sound gradient by some of the inputs, so it is NaN: they are the parameters of a "
+    "node that is chaotic or jumps, or the gradient's noise did not fall below a tenth of it. "
+    "Compare Γ at well separated values instead, or raise max_steps."
 )
 
 

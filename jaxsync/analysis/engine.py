@@ -14,13 +14,15 @@ from .._checks import arrays_for, is_traced
 from .._progress import progress_bar, report
 from .._types import Array
 from ..networks.timing import Modes
-from ..numerics.functions import compiled
+from ..numerics.codes import Code
+from ..numerics.functions import compiled, held
 from ..numerics.loops import joined, with_gradient
 from ..numerics.threads import attended, in_threads
 from ..solvers import torus
 from ..solvers.closed_forms import eigenvalue_exponent, scalar_product
-from ..solvers.estimate import Code, Estimate, Options, graded, worst
+from ..solvers.estimate import Estimate, Options, graded, worst
 from ..solvers.floquet import floquet_exponent, is_adaptive, magnus_steps, uses_magnus
+from ..states.cycles import traced_cycle
 from ..variational.periodic import along
 from .averages import together
 from .derivatives import differentiable, slopes
@@ -28,7 +30,7 @@ from .problem import MOST_BATCHES, Method, Problem
 
 _SOLVERS: dict[Method, Callable[[Any, Options], tuple[Any, ...]]] = {
     Method.EIGENVALUES: lambda system, _: (*eigenvalue_exponent(system), 0),
-    Method.PRODUCTS: lambda system, _: (*scalar_product(system), 0),
+    Method.PRODUCTS: lambda system, options: scalar_product(system, options.limit(1e9)),
     Method.MODES: floquet_exponent,
     Method.TRANSVERSE: floquet_exponent,
     Method.CYCLE: floquet_exponent,
@@ -76,6 +78,20 @@ def _on_torus(problem: Problem, sigma: Array) -> tuple[Array, tuple[Array, Array
 _direct_compiled = compiled(_direct)
 
 
+@compiled
+def _if_cycle(problem: Problem, sigma: Array) -> tuple[Array, Array]:
+    cycle = traced_cycle(problem.state.node, problem.options.solver)  # type: ignore[arg-type]
+    value, (error, failure) = _direct(problem._replace(state=cycle), sigma)
+    return value, jnp.where(failure == 0, error, jnp.inf)
+
+
+def _sharpened(average: Estimate, value: Array, error: Array) -> Estimate:
+    """With the better of the two values, and the gradient of the average."""
+    better = jnp.isfinite(value) & (error < average.error)
+    moved = average.value + lax.stop_gradient(jnp.where(better, value - average.value, 0))
+    return dataclasses.replace(average, value=moved, error=jnp.where(better, error, average.error))
+
+
 def _finished(problem: Problem, estimate: Estimate, sigma: Array, valid: Any) -> Estimate:
     """With the state's common exponent, the reason for any bad input, and the method's name."""
     xp, common = arrays_for(problem, estimate), problem.state.common
@@ -107,10 +123,12 @@ def solve(problem: Problem, sigma: Array) -> Estimate:
     sigma = sigma * xp.where(valid, 1.0, np.nan)  # which ends every loop at once
     if problem.is_averaged:
         estimate = jax.tree.map(lambda x: x[0], differentiable(problem.averaged(), sigma))
+        if problem.may_be_cycle:
+            estimate = _sharpened(estimate, *_if_cycle(*held((problem, sigma))))
     else:
         on_torus = problem.method is Method.TORUS
         value, (error, failure) = (_on_torus if on_torus else _direct)(problem, sigma)
-        met = problem.options.is_met(value, error, torus.TOLERANCE if on_torus else 1e-8)
+        met = problem.options.is_met(value, error, problem.tolerance)
         estimate = graded(value, error, met, failure)
     return _finished(problem, estimate, sigma, valid)
 

@@ -11,21 +11,23 @@ import numpy as np
 from .._checks import arrays_for, is_traced, numbers, warn_if_float32
 from ..models.model import Model
 from ..networks.network import Network
+from ..numerics.codes import Code
 from ..numerics.matrices import Scaled, epsilon, largest
-from ..solvers.estimate import Code, Estimate, Options, graded
-from ..states.kinds import Constant
-from ..states.survey import DivergenceError
+from ..solvers.estimate import Estimate, Options, graded
+from ..states.kinds import Constant, OrbitError
 from .averages import Averaged
 from .derivatives import differentiable
 from .engine import evaluate
-from .problem import UNIT_MODE, Method, Problem, pose, state_of
+from .problem import ORBIT_FAULTS, Method, master, pose, scaling
 
 
-def published(estimate: Estimate, model: Model, **labels: Any) -> Estimate:
-    """As JAX arrays, with these labels; or an error, if the orbit diverged for every value."""
-    known = estimate.statistical and not is_traced(estimate)
-    if known and np.all(np.asarray(estimate.code) == Code.DIVERGED):
-        raise DivergenceError(model)
+def published(estimate: Estimate, model: Model, remarks: str = "", **labels: Any) -> Estimate:
+    """As JAX arrays, with these labels; or an error, if the orbit failed for every value."""
+    if estimate.statistical and not is_traced(estimate):
+        codes = np.unique(estimate.code)
+        if len(codes) == 1 and codes[0] in ORBIT_FAULTS:
+            raise OrbitError(model, Code(codes[0]))
+    labels["method"] = labels.get("method", estimate.method) + remarks
     return dataclasses.replace(jax.device_put(estimate), **labels)
 
 
@@ -56,7 +58,8 @@ def exponent(
     Args:
         sigma: the coupling strength; one number or an array.
         tol: the absolute error to aim for. By default 1e-8 where Floquet theory applies, and from
-            1e-6 to 1e-3 (as a standard error) for averages along an orbit.
+            1e-6 to 1e-3 (as a standard error) for averages along an orbit, scaled for a node whose
+            time scale is far from 1.
         solver: any diffrax solver, in place of the default. Stiff nodes want an implicit one.
         seed: picks the orbit and the first tangent vector of an average.
         duration: average over this time, after a transient, and not until `tol` is met.
@@ -71,7 +74,7 @@ def exponent(
     warn_if_float32()
     sigma = _values("sigma", sigma)
     problem = pose(model, net, Options.checked(tol, solver, seed, duration, max_steps, until))
-    return published(evaluate(problem, sigma, "Computing gamma"), model)
+    return published(evaluate(problem, sigma, "Computing gamma"), model, problem.remarks())
 
 
 def msf(
@@ -96,8 +99,10 @@ def msf(
     warn_if_float32()
     alpha = _values("alpha", alpha, allow_complex=True)
     options = Options.checked(tol, solver, seed, duration, max_steps, until)
-    problem = Problem(state_of(model, options), UNIT_MODE, options)
-    return published(evaluate(problem, alpha, "Computing the MSF"), model, name="msf")
+    problem = master(model, options)
+    return published(
+        evaluate(problem, alpha, "Computing the MSF"), model, problem.remarks(), name="msf"
+    )
 
 
 @eqx.filter_jit
@@ -129,8 +134,8 @@ def lyapunov_spectrum(
     Array([ 0.42, -1.62], dtype=float64)
     """
     warn_if_float32()
-    options = Options.checked(tol, solver, seed, duration, max_steps)
-    state, method = state_of(model, options), "an orthonormal frame carried along the orbit"
+    state, _, options, _ = master(model, Options.checked(tol, solver, seed, duration, max_steps))
+    method, default = "an orthonormal frame carried along the orbit", 1e-8
     if state.common is not None:
         estimate = jax.tree.map(lambda x: x[None], state.common)
     elif isinstance(state, Constant):
@@ -140,4 +145,6 @@ def lyapunov_spectrum(
         found = differentiable(Averaged.of(state, None, options, default), np.zeros(()))
         order = arrays_for(found).argsort(-found.value)
         estimate = jax.tree.map(lambda x: arrays_for(order).asarray(x)[order], found)
-    return published(estimate, model, method=method, name="Lyapunov exponents")
+    return published(
+        estimate, model, scaling(options, default), method=method, name="Lyapunov exponents"
+    )

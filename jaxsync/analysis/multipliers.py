@@ -22,7 +22,7 @@ from ..solvers.floquet import refine
 from ..states.kinds import Constant
 from ..variational.periodic import Periodic
 from .engine import each_mode
-from .problem import LARGEST_MONODROMY, state_of
+from .problem import LARGEST_MONODROMY, master
 
 
 class Floquet(Tabular, eqx.Module):
@@ -99,6 +99,9 @@ def _floquet(node: Constant, net: Any, sigma: Array, options: Options) -> Floque
     gamma = graded(value, error, options.is_met(value, error), failure.max())
     gamma = Estimate(gamma.value, gamma.error, gamma.code, "Floquet multipliers")
     matrix, log_scale, log_multipliers = rest
+    if node.scale is not None:
+        scale = jnp.tile(node.scale, matrix.shape[-1] // node.dimension)
+        matrix = matrix * scale[:, None] / scale
     return Floquet(gamma, jnp.asarray(net.clock().cycle), matrix, log_scale, log_multipliers, basis)
 
 
@@ -117,8 +120,7 @@ def floquet(
     warn_if_float32()
     check_model(model)
     check_network(net)
-    options = Options.checked(tol, solver)
-    node = state_of(model, options)
+    node, _, options, _ = master(model, Options.checked(tol, solver))
     if not isinstance(node, Constant) or node.common is not None or not net.clock().periodic:
         raise ValueError(
             "Floquet theory needs a periodic network and a node whose linearisation is constant "

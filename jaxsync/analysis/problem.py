@@ -14,11 +14,13 @@ from ..networks.neighbours import tabulated
 from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.structure import mirror_symmetric, simplified
 from ..networks.timing import Modes
+from ..numerics.codes import Code
 from ..numerics.functions import ByValue
 from ..numerics.threads import attended, core_count
-from ..solvers.estimate import Code, Estimate, Options
-from ..states.kinds import Constant, Cycle, State, Wandering
-from ..states.survey import DivergenceError, coupling_ratio, survey
+from ..solvers.estimate import Estimate, Options
+from ..solvers.torus import TOLERANCE, is_resonant
+from ..states.kinds import Constant, Cycle, OrbitError, State, Wandering, constant
+from ..states.survey import coupling_ratio, survey
 from ..variational.periodic import Periodic
 from .averages import Averaged
 from .derivatives import differentiable
@@ -26,7 +28,8 @@ from .derivatives import differentiable
 LARGEST_MONODROMY = 1500  # rows; past this, or past the work below, a tangent vector is used
 _MOST_MONODROMY_FLOPS = 1e13
 MOST_BATCHES = 16  # in one piece of work for a core
-UNIT_MODE = Modes(np.ones(1))  # on which σ is α, and Γ is the master stability function
+ORBIT_FAULTS = Code.DIVERGED, Code.SLIDES, Code.NO_JACOBIAN, Code.UNKNOWN_JUMP
+UNIT_MODE = Modes(np.ones(1))
 
 
 class Method(enum.Enum):
@@ -71,6 +74,14 @@ class Problem(NamedTuple):
         return self.method in (Method.MODE_TANGENTS, Method.NETWORK_TANGENT)
 
     @property
+    def may_be_cycle(self) -> bool:
+        """Nothing is known of a traced model, so it is averaged, and also tried as a cycle."""
+        model: Any = self.state.node
+        if self.state.unit is not None or self.method is not Method.MODE_TANGENTS:
+            return False
+        return not model.discrete and self.options.duration is None and model.is_autonomous()
+
+    @property
     def is_light(self) -> bool:
         """Whether one solution is so little work that many should run under `vmap`."""
         if self.method is Method.TRANSVERSE:
@@ -95,21 +106,46 @@ class Problem(NamedTuple):
         """For the solver that follows tangent vectors. The sign is that of a sum if the state has
         a common exponent, and then cannot end a run."""
         state, net = self.state, self.net
-        regular = state.regular and net.clock().periodic
-        small = isinstance(net, Modes) or state.node.dimension * net.n <= 200
         options = self.options._replace(until_sign=self.options.until_sign and state.common is None)
-        return Averaged.of(state, net, options, 1e-4 if regular and small else 1e-3)
+        return Averaged.of(state, net, options, self._average_tolerance())
+
+    def _average_tolerance(self) -> float:
+        regular = self.state.regular and self.net.clock().periodic
+        small = isinstance(self.net, Modes) or self.state.node.dimension * self.net.n <= 200
+        return 1e-4 if regular and small else 1e-3
+
+    @property
+    def tolerance(self) -> float:
+        """The default, in the node's own unit."""
+        if self.is_averaged:
+            return self._average_tolerance()
+        return TOLERANCE if self.method is Method.TORUS else 1e-8
+
+    def remarks(self) -> str:
+        """What a reader must know beside the method."""
+        resonant = isinstance(self.state, Cycle) and self.state.neutral
+        phase = ", in resonance, so that the phase of x0 counts" if resonant else ""
+        return phase + scaling(self.options, self.tolerance)
 
     def description(self) -> str:
         text, solver = self.method.value, self.options.solver
         if self.state.common is not None:
             return f"{text}, plus the map's own exponent"
+        if self.may_be_cycle:
+            return f"{text}, or Floquet multipliers if that is a limit cycle"
         if self.method not in (Method.MODES, Method.TRANSVERSE) or self.state.node.discrete:
             return text
         clock = self.net.clock()
         if solver is not None or clock.rough:
             return f"{text}, by {'Tsit5' if solver is None else type(solver).__name__}"
         return f"{text}, by {'exact exponentials' if clock.stepped else 'Magnus steps'}"
+
+
+def scaling(options: Options, default: float) -> str:
+    """The tolerance in words, if the node's time scale has changed it."""
+    if options.tol is not None or is_traced(options.unit) or options.unit == 1:
+        return ""
+    return f", to a tolerance of {default * options.unit:g} for the node's own time scale"
 
 
 def _fits(system: Periodic) -> bool:
@@ -141,7 +177,7 @@ def state_of(model: Model, options: Options) -> State:
     needs the model's values, so a traced model gets only what it declares about itself."""
     check_model(model)
     if (jacobians := model.constant_jacobians()) is not None:
-        return Constant(*jacobians, model.discrete)
+        return constant(*jacobians, model.discrete)
     state: State = Wandering(model)
     if is_traced(model):
         ratio = model.coupling_ratio()
@@ -151,9 +187,20 @@ def state_of(model: Model, options: Options) -> State:
         return state
     if is_traced((model, options)):
         common = _common_exponent(state, options)
-    elif (common := _known_common_exponent(ByValue((state, options)))).code == Code.DIVERGED:
-        raise DivergenceError(model)
-    return Constant(np.ones((1, 1)), ratio * np.ones((1, 1)), True, common)
+    elif (common := _known_common_exponent(ByValue((state, options)))).code in ORBIT_FAULTS:
+        raise OrbitError(model, Code(common.code))
+    return Constant(np.ones((1, 1)), ratio * np.ones((1, 1)), True, common, np.ones(()))
+
+
+def in_units(options: Options, state: State) -> Options:
+    """With default tolerances that suit the node's own time scale."""
+    return options if state.unit is None else options._replace(unit=on_host(state.unit))
+
+
+def master(model: Model, options: Options) -> Problem:
+    """The problem whose σ is α, and whose Γ is the master stability function."""
+    state = state_of(model, options)
+    return Problem(state, UNIT_MODE, in_units(options, state))
 
 
 def structure_for(state: State, net: Network) -> Any:
@@ -171,7 +218,13 @@ def pose(model: Model, net: Network, options: Options, state: State | None = Non
     check_network(net)
     valid = on_host(check_whole_steps(net) if model.discrete else True)
     state = state_of(model, options) if state is None else state
-    problem = Problem(state, structure_for(state, net), options, valid)
+    structure = structure_for(state, net)
+    if isinstance(state, Cycle) and not is_traced(clock := structure.clock()):
+        resonant = (
+            clock.periodic and not clock.static and is_resonant(state.periods[1] / clock.cycle)
+        )
+        state = dataclasses.replace(state, neutral=True) if resonant else state
+    problem = Problem(state, structure, in_units(options, state), valid)
     if problem.method is not Method.NETWORK_TANGENT:
         return problem
     return problem._replace(net=tabulated(problem.net))

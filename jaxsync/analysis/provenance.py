@@ -11,8 +11,9 @@ from .._version import __version__
 from ..models.model import Flow, Map, Model
 from ..networks.network import Network
 from ..networks.records import to_record
-from ..numerics.functions import fingerprint, original
-from ..solvers.estimate import REASONS, Code
+from ..numerics.codes import REASONS, Code
+from ..numerics.functions import fingerprint
+from ..numerics.recording import original
 
 
 def _plain(value: Any) -> Any:

@@ -16,7 +16,7 @@ from ..solvers.crossings import Curve
 from ..solvers.estimate import Estimate, Options, graded, worst
 from .engine import evaluate
 from .exponents import published
-from .problem import UNIT_MODE, Problem, state_of
+from .problem import UNIT_MODE, Problem, master
 
 _MOST_EVALUATIONS = 40_000
 
@@ -89,7 +89,7 @@ def _mode_average(curve: Curve, mode: Modes, sigma: float, discrete: bool, tol: 
     if discrete:
         steps = round(float(mode.cycle))
         return [part.mean() for part in along(np.arange(steps) / steps)]
-    return _integrate(along, 4 * (8 if waveform.rough else waveform.harmonics()), tol)
+    return _integrate(along, (32 if waveform.rough else 4) * waveform.harmonics(), tol)
 
 
 def averaged_msf(
@@ -111,7 +111,7 @@ def averaged_msf(
     check_known("averaged_msf", model, net, sigma, options)
     if model.discrete:
         check_whole_steps(net)
-    modes, node = simplified(net), state_of(model, options)
+    modes, (node, _, options, _) = simplified(net), master(model, options)
     if not isinstance(modes, Modes):
         raise ValueError(
             "The averaged MSF is defined only where the Laplacians at all times share their "

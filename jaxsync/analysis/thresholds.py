@@ -7,18 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import check_known, number, warn_if_float32
+from .._checks import check_known, number, seed_of, warn_if_float32
 from .._display import Rows, Tabular, with_error
 from .._progress import progress_bar
 from ..models.model import Model, check_model
 from ..networks.network import Network
 from ..networks.timing import Modes
+from ..numerics.codes import Code
 from ..numerics.threads import in_threads
 from ..solvers.crossings import Crossing, Samples
-from ..solvers.estimate import Code, Estimate, Options
+from ..solvers.estimate import Estimate, Options
 from ..states.kinds import Constant, State
 from .engine import evaluate
-from .problem import UNIT_MODE, Problem, pose, state_of
+from .problem import Problem, master, pose
 from .slow_limit import curve_of
 
 
@@ -62,6 +63,7 @@ class MsfSummary(Tabular):
     Attributes:
         zeros: where Λ changes sign.
         intervals: the stretches of α on which Λ < 0; inf means as far as was searched.
+        undecided: the stretches on which Λ is too close to 0 to call, apart from its zeros.
         curvature: Λ″ where Λ first turns negative, or None if it does so at 0 or never.
         can_help: the paper's criterion Λ″ < 0; None if it does not apply or is undecided.
         alpha, value, error: the points that were computed.
@@ -75,6 +77,7 @@ class MsfSummary(Tabular):
     alpha: np.ndarray
     value: np.ndarray
     error: np.ndarray
+    undecided: list[tuple[float, float]] = dataclasses.field(default_factory=list)
 
     @property
     def verdict(self) -> str:
@@ -94,13 +97,53 @@ class MsfSummary(Tabular):
         bend = self.curvature
         rows = [
             ("zeros", ", ".join(zeros) or "none"),
-            ("stable", ", ".join(f"({a:.6g}, {b:.6g})" for a, b in self.intervals) or "nowhere"),
+            ("stable", _listed(self.intervals) or "nowhere"),
+            *[("undecided", _listed(self.undecided))] * bool(self.undecided),
             ("curvature", "not defined" if bend is None else with_error(bend.value, bend.error)),
             ("verdict", self.verdict),
         ]
         failed = int(np.isnan(self.value).sum())
         rows += [("failed", f"{failed} of {len(self.value)} points")] * bool(failed)
         return f"Master stability function for alpha up to {self.alpha_max:.4g}", rows
+
+
+def _listed(stretches: list[tuple[float, float]]) -> str:
+    return ", ".join(f"({a:.6g}, {b:.6g})" for a, b in stretches)
+
+
+def _zeros(problem: Problem, samples: Samples) -> list[Crossing]:
+    """Each bracket is narrowed, which may reveal others. Where an average then lingers near 0, its
+    default tolerance is tightened, up to tenfold."""
+    found: list[Crossing] = []
+    finer = [3, 10] if problem.is_averaged and problem.options.tol is None else []
+    for _ in range(12):
+        x, brackets = samples.x, list(samples.brackets())
+        inside = [[z for z in found if x[i] <= z.position <= x[j]][:1] for i, j in brackets]
+        parts = [samples.part(*b) for b, own in zip(brackets, inside, strict=True) if not own]
+        found = sorted([*itertools.chain(*inside), *in_threads(Samples.crossing, parts)])
+        for part in parts:
+            samples.take_in(part.x, part.value, part.error)
+        if parts:
+            continue
+        vague = [z for z in found if z.error > 0.03 * z.position]
+        stretches = [
+            (z.position - min(4 * z.error, z.position / 2), z.position + 4 * z.error) for z in vague
+        ]
+        stretches += [(low, high) for low, high in samples.doubts() if low > 0 and high < np.inf]
+        if not (stretches and finer):
+            break
+        tol = np.asarray(problem.options.tolerance(problem.tolerance) / finer.pop(0))
+        options = problem.options._replace(tol=tol, until_sign=True)
+        samples.redo(stretches, curve_of(problem._replace(options=options)))
+        found = [z for z in found if not any(a <= z.position <= b for a, b in stretches)]
+    return found
+
+
+def _without(intervals: Any, gaps: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    for low, high in gaps:
+        pieces = (p for a, b in intervals for p in ((a, min(b, low)), (max(a, high), b)))
+        intervals = [(a, b) for a, b in pieces if a < b]
+    return list(intervals)
 
 
 def _curvature(problem: Problem, zero: Crossing, room: float) -> tuple[float, float]:
@@ -125,7 +168,9 @@ def _curvature(problem: Problem, zero: Crossing, room: float) -> tuple[float, fl
     seeds = (int(options.seed) + 7919 * np.arange(1, 9)) % 2**32
 
     def over_orbits(duration: float) -> tuple[float, float]:
-        runs = (Options.checked(options.tol, options.solver, seed, duration) for seed in seeds)
+        runs = (
+            options._replace(seed=seed_of(seed), duration=np.asarray(duration)) for seed in seeds
+        )
         each = in_threads(lambda run: fits(run, room * np.array([0.8, 0.4]), 3), runs)
         (wide, third), (narrow, _) = np.array(each).T
         # A cubic's bias grows with the square of its reach.
@@ -159,13 +204,13 @@ def msf_summary(
     largest = None if alpha_max is None else number("alpha_max", alpha_max, above=0)
     check_known("msf_summary", model, options, largest)
     with progress_bar("Finding the zeros of the MSF", 4) as advance:
-        problem = Problem(state_of(model, options), UNIT_MODE, options)
+        problem = master(model, options)
         samples, grid = _samples(problem), alpha_grid(problem.state, largest)
         advance(1)
         samples.add(grid)
         samples.look_into_dips(4)
         advance(1)
-        found = in_threads(lambda pair: samples.crossing(*pair), samples.brackets())
+        found = _zeros(problem, samples)
         advance(1)
         signs, statistical = samples.signs(), samples.statistical
         ends = [0.0] * bool(signs[np.argmax(signs != 0)] < 0) + [zero.position for zero in found]
@@ -180,13 +225,14 @@ def msf_summary(
     zeros = _estimate(positions, errors, 0, "a scan, then bracketing", statistical, "zeros")
     return MsfSummary(
         zeros,
-        intervals,
+        _without(intervals, samples.doubts()),
         curvature,
         can_help,
         float(grid[-1]),
         samples.x,
         samples.value,
         samples.error,
+        samples.doubts(),
     )
 
 
@@ -203,7 +249,7 @@ def _first_crossing(samples: Samples, grid: np.ndarray, advance: Any) -> Crossin
         return None
     if signs[np.argmax(signs != 0)] < 0:
         return Crossing(0.0, float(samples.x[np.argmax(signs != 0)]), True)
-    return samples.crossing(*next(samples.brackets()))
+    return samples.part(*next(samples.brackets())).crossing()
 
 
 def critical_coupling(
@@ -231,7 +277,7 @@ def critical_coupling(
     check_known("critical_coupling", model, net, options, largest)
     with progress_bar("Finding the critical coupling", 1.5) as advance:
         if net is None:
-            problem = Problem(state_of(model, options), UNIT_MODE, options)
+            problem = master(model, options)
             grid = alpha_grid(problem.state, largest)
         else:
             problem = pose(model, net, options)

@@ -2,18 +2,17 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
 import pickle
-import sys
 import sysconfig
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import jax
-from jax.tree_util import Partial
 
 from .._checks import brief, one_of
-from ..numerics.functions import original
+from ..numerics.recording import original
 from ..numerics.threads import as_finished, core_count
 from .grid import Grid
 from .kernel import Chunk
@@ -68,22 +67,41 @@ def check_client(client: Any) -> None:
         raise TypeError(f"client must be a dask.distributed.Client, but got {brief(client)}.")
 
 
+def _is_installed(module: Any) -> bool:
+    """Whether the workers can be expected to have it. A script or a notebook has no file."""
+    if module is None or module.__name__ == "__main__":
+        return False
+    places = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+    file = getattr(module, "__file__", None) or places[0]
+    return module.__name__.split(".")[0] == "jaxsync" or file.startswith(places)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """`value` and all that it is made of, as far as trees, partial functions and closures go."""
+    seen, waiting = {}, [value]
+    while waiting:
+        if id(part := waiting.pop()) in seen:
+            continue
+        yield seen.setdefault(id(part), part)
+        if isinstance(part, functools.partial):
+            waiting += [original(part), part.func, *part.args, *part.keywords.values()]
+        elif inspect.isfunction(part) and not _is_installed(inspect.getmodule(part)):
+            used = inspect.getclosurevars(part)
+            waiting += [*used.nonlocals.values(), *used.globals.values()]
+        elif not jax.tree_util.all_leaves([part]):
+            waiting += jax.tree.leaves(part, is_leaf=lambda x, whole=part: x is not whole)
+        waiting += [
+            getattr(part, name) for name in ("__wrapped__", "__self__") if hasattr(part, name)
+        ]
+
+
 def _packed(grid: Grid) -> bytes:
     """The grid, with the code of the user's own modules, which the workers may not have."""
     import cloudpickle
 
-    parts = jax.tree.leaves((grid.model, grid.net), is_leaf=lambda x: isinstance(x, Partial))
-    while nested := [part for part in parts if isinstance(part, Partial)]:
-        parts = [p for p in parts if not isinstance(p, Partial)]
-        parts += [item for p in nested for item in (original(p), *p.args)]
-    names = {getattr(x, "__module__", None) for x in (*parts, grid.model, grid.model.args)}
-    installed = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
-    own = [
-        module
-        for name in names - cloudpickle.list_registry_pickle_by_value()
-        if (module := sys.modules.get(name or "")) and not module.__name__.startswith("jaxsync")
-        if not (getattr(module, "__file__", None) or installed[0]).startswith(installed)
-    ]
+    homes = {inspect.getmodule(part) for part in _parts((grid.model, grid.net))}
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [m for m in homes if m and not _is_installed(m) and m.__name__ not in registered]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:

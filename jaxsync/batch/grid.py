@@ -17,9 +17,8 @@ from ..analysis.problem import UNIT_MODE, Problem, pose
 from ..models.model import Model
 from ..networks.network import Network, check_whole_steps
 from ..numerics.loops import joined
-from ..solvers.estimate import Code, Options
-from ..states.kinds import Wandering
-from ..states.survey import DivergenceError
+from ..solvers.estimate import Options
+from ..states.kinds import OrbitError, Wandering
 from .kernel import CAPACITY, WIDTH, Chunk, Columns, solve_light, template_for
 
 MOST_CELLS = 500_000_000  # 9 GB of results
@@ -102,9 +101,9 @@ class Grid:
         with jax.enable_x64(self.float64):
             try:
                 return self._solver(group)(columns)
-            except DivergenceError:
+            except OrbitError as fault:
                 nothing = np.full(count, np.nan)
-                return Chunk(nothing, nothing, np.full(count, Code.DIVERGED, np.int8), "")
+                return Chunk(nothing, nothing, np.full(count, fault.code, np.int8), "")
 
 
 def _by_network(
@@ -129,7 +128,10 @@ def _by_network(
         found = [estimate for part in parts for estimate in solve_cells(part)]
         value, error, code = map(np.asarray, joined([(e.value, e.error, e.code) for e in found]))
         back = np.argsort(order)
-        return Chunk(value[back], error[back], code[back], found[-1].method)
+        methods = {
+            estimate.method + cell[0].remarks() for estimate, cell in zip(found, cells, strict=True)
+        }
+        return Chunk(value[back], error[back], code[back], "; ".join(sorted(methods)))
 
     return solver
 
@@ -187,7 +189,7 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
     cells = math.prod(map(len, inner.values()))
     try:
         problem = pose(model, net, options)
-    except DivergenceError:
+    except OrbitError:
         problem = Problem(Wandering(model), UNIT_MODE, options)
     if problem.is_light:
         pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // (4 * WIDTH)), 1)

@@ -12,7 +12,7 @@ from jax import lax
 
 from .._types import Array
 from ..analysis.engine import forecast, solve
-from ..analysis.problem import Problem, state_of, structure_for
+from ..analysis.problem import Problem, scaling, state_of, structure_for
 from ..models.model import Model
 from ..networks.network import Network
 from ..numerics.functions import compiled
@@ -115,7 +115,8 @@ def _count_alone(steps: np.ndarray) -> int:
 def solve_light(template: Template, columns: Columns) -> Chunk:
     """Cells that need about as many steps run together, since all wait for the slowest."""
     count, expected = len(columns["sigma"]), _forecasts(template, _padded(columns, slice(None)))
-    steps, limit = expected.value, template.problem.options.limit(MOST_STEPS)
+    options = template.problem.options
+    steps, limit = expected.value, options.limit(MOST_STEPS)
     batches: list[tuple[Any, int]] = [(np.arange(count), WIDTH)]
     if steps is not None:
         steps = np.asarray(steps)[:count]
@@ -132,4 +133,4 @@ def solve_light(template: Template, columns: Columns) -> Chunk:
             solved = _solved(template, _padded(columns, order), np.int32(len(order)), width)
             for result, part in zip(results, solved, strict=True):
                 result[order] = np.asarray(part)[: len(order)]
-    return Chunk._make([*results, expected.method])
+    return Chunk._make([*results, expected.method + scaling(options, 1e-8)])

@@ -96,7 +96,7 @@ def sweep(
         def place(chunk: int, result: Chunk) -> None:
             cells = grid.cells(chunk)
             gamma[cells], error[cells], code[cells] = result[:3]
-            methods.add(result.method)
+            methods.update(result.method.split("; "))
 
         missing = []
         for chunk in range(grid.chunks):

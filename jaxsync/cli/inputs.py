@@ -1,5 +1,6 @@
 """Models, networks and solvers from flags."""
 
+import contextlib
 import dataclasses
 import difflib
 import inspect
@@ -20,6 +21,19 @@ from ..models.model import Model
 from . import flags
 from .flags import FileFlags, ModelFlags, NetworkFlags, dashed, given, values
 
+_CACHE_BYTES = 200 * 2**20
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Delete the programs that were used longest ago, until the rest fit within `limit` bytes."""
+    with contextlib.suppress(OSError):  # another run may be doing the same
+        files = {path: path.stat() for path in folder.glob("*-cache")}
+        for path in sorted(
+            files, key=lambda path: -max(files[path].st_atime, files[path].st_mtime)
+        ):
+            if (limit := limit - files[path].st_size) < 0:
+                path.unlink()
+
 
 def keep_compiled_programs() -> None:
     """Let a second run skip compilation, unless the user has set up JAX's cache already."""
@@ -31,6 +45,7 @@ def keep_compiled_programs() -> None:
         except (OSError, RuntimeError):
             return
         if os.access(folder, os.W_OK):
+            trim(folder, _CACHE_BYTES)
             config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -67,7 +67,10 @@ def msf(
                 "curvature": summary.curvature.value,
                 "curvature_error": summary.curvature.error,
             }
-        record |= {name: getattr(summary, name) for name in ("intervals", "can_help", "verdict")}
+        record |= {
+            name: getattr(summary, name)
+            for name in ("intervals", "undecided", "can_help", "verdict")
+        }
         zeros = np.asarray(summary.zeros.value)
         axes["alpha"] = np.linspace(
             0, 1.6 * zeros.max() if zeros.size else summary.alpha_max / 10, 128

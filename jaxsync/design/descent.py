@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from .._checks import brief
 from .._types import Array
 from ..numerics.loops import select
 from .family import ABSENT, Family, Point
@@ -104,6 +105,34 @@ def assess(goal: Goal, point: Point, scale: Array, key: Array) -> Candidate:
     return Candidate(goal.score(gamma[-1], excess[-1], scale), point, scale)
 
 
+def _change(optimiser: Any, state: Any, point: Point, loss: Any, value: Array, slope: Point) -> Any:
+    update = optax.with_extra_args_support(optimiser).update
+    return update(slope, state, point, value=value, grad=slope, value_fn=loss)
+
+
+def check_optimiser(optimiser: Any) -> None:
+    """Tries it on a small problem, before any time is spent on the real one."""
+    if optimiser is None:
+        return
+    if not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
+        raise TypeError(
+            f"optimizer must come from optax, such as optax.adam(0.1), but got {brief(optimiser)}."
+        )
+
+    def step(point: Point) -> Point:
+        loss = lambda point: point.shares.sum()  # noqa: E731
+        change, _ = _change(optimiser, optimiser.init(point), point, loss, loss(point), point)
+        return optax.apply_updates(point, change)
+
+    try:
+        jax.eval_shape(step, Point(jnp.ones((3, 2)), jnp.ones(3), jnp.ones(())))
+    except Exception as error:
+        raise ValueError(
+            "This optimizer cannot work from one set of weights, some of them scalars, with their "
+            f"gradient and loss. Use another, such as optax.adam(0.1). It said: {error}"
+        ) from error
+
+
 def _within_reach(point: Point, floor: float, revive: bool = False) -> Point:
     shares = point.shares - point.shares.max(1, keepdims=True)
     shares = jnp.where((shares > ABSENT / 2) | revive, jnp.maximum(shares, floor), ABSENT)
@@ -129,7 +158,6 @@ def walk(
     goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array
 ) -> tuple[Walker, Array]:
     """One step for each entry of `progress`, which runs from 0 to 1 over the whole descent."""
-    optimiser = optax.with_extra_args_support(optimiser)
 
     def step(walker: Walker, progress: Any) -> tuple[Walker, Array]:
         point, scale = walker.point, walker.scale
@@ -143,13 +171,8 @@ def walk(
             point
         )
         slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
-        change, state = optimiser.update(
-            slope,
-            walker.optimiser_state,
-            point,
-            value=loss,
-            grad=slope,
-            value_fn=lambda p: evaluate(p)[0],
+        change, state = _change(
+            optimiser, walker.optimiser_state, point, lambda p: evaluate(p)[0], loss, slope
         )
         if anneal:
             change = Point(pace * change.shares, pace * change.dwell / 4, pace * change.period / 4)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.exponents import exponent
-from ..analysis.problem import UNIT_MODE, Problem, state_of
+from ..analysis.problem import master, state_of
 from ..analysis.provenance import as_text, model_record, solver_record
 from ..analysis.slow_limit import curve_of
 from ..analysis.thresholds import alpha_grid
@@ -116,9 +116,9 @@ class Designer:
         if self.margin is None:
             return np.ones(1)
         needed = []
-        for node in self.nodes:
-            grid, rough = alpha_grid(node, None), None if node.regular else 0.01
-            curve = curve_of(Problem(node, UNIT_MODE, Options.checked(rough, self.solver)))
+        for model, node in zip(self.models, self.nodes, strict=True):
+            grid, rough = alpha_grid(node, None), None if node.regular else 0.01 * node.unit
+            curve = curve_of(master(model, Options.checked(rough, self.solver)))
             enough = grid[curve(grid)[0] <= -self.margin]
             needed.append(enough[0] if len(enough) else np.divide(*node.scales()))
         spectrum = np.linalg.eigvals(self.goal.family.schedule(self._static_point())[0][0]).real

@@ -4,13 +4,13 @@ import time
 from typing import Any
 
 import numpy as np
-import optax
 
-from .._checks import brief, check_known, number, numbers, warn_if_float32, whole
+from .._checks import brief, check_known, number, numbers, seed_of, warn_if_float32, whole
 from .._progress import progress_bar
 from ..models.model import check_model
 from ..networks.network import Network
 from ..numerics.steppers import check_solver
+from .descent import check_optimiser
 from .designer import Designer
 from .result import Design
 from .search import Effort
@@ -43,10 +43,7 @@ def _design(
         raise TypeError(
             f"space must be jaxsync.design.TwoGroup, Spectral or Edges, but got {brief(space)}."
         )
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(
-            f"optimizer must come from optax, such as optax.adam(0.1), but got {brief(optimizer)}."
-        )
+    check_optimiser(optimizer)
     warm = warm_start.network if isinstance(warm_start, Design) else warm_start
     if not isinstance(warm, Network | None):
         raise TypeError(f"warm_start must be a design or a network, but got {brief(warm)}.")
@@ -62,7 +59,7 @@ def _design(
         else float(number("max_amplification", max_amplification, at_least=1))
     )
     effort = Effort(
-        whole("seed", seed, at_most=2**32 - 1),
+        int(seed_of(seed)),
         optimizer,
         None if starts is None else whole("starts", starts, at_least=1, at_most=1024),
         None if steps is None else whole("steps", steps, at_least=1),
@@ -78,7 +75,7 @@ def optimize(
     model: Any,
     space: Space,
     sigma: Any,
-    seed: int = 0,
+    seed: Any = 0,
     *,
     optimizer: Any = None,
     warm_start: Any = None,
@@ -132,7 +129,7 @@ def optimize(
 
 
 def minimize_budget(
-    model: Any, space: Space, margin: Any = 0.01, seed: int = 0, **options: Any
+    model: Any, space: Space, margin: Any = 0.01, seed: Any = 0, **options: Any
 ) -> Design:
     """The least σ at which some schedule in `space` has Γ ≤ −margin, and that schedule.
 

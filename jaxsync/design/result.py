@@ -15,7 +15,8 @@ class Verification(Tabular):
     """What was measured on the returned network, at its worst σ and model.
 
     Attributes:
-        check, check_error, check_method: Γ once more, by another route.
+        check, check_error, check_method: Γ once more, by a route that shares no orbit, Jacobian or
+            linear system with the first, and its standard error.
         agrees: whether that matches the reported Γ within their errors.
         constraints: `budget_error`, `min_weight`, `max_weight` and the others that apply.
         static, static_error: Γ of the static network that needs the least σ.

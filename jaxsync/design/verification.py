@@ -7,20 +7,19 @@ import diffrax
 import numpy as np
 
 from ..analysis.bounds import lower_bound
-from ..analysis.engine import evaluate
 from ..analysis.exponents import exponent
-from ..analysis.problem import Problem, state_of
-from ..models.model import Map, Model
+from ..analysis.problem import state_of
+from ..models.model import Model
 from ..networks.commuting import helmert_weights, two_group
 from ..networks.network import Network
 from ..networks.noise import noisy
-from ..networks.structure import simplified
 from ..networks.timing import Modes
 from ..numerics.threads import in_threads
 from ..simulation.dynamics import Setup, ensemble
 from ..solvers.estimate import Estimate, Options
-from ..states.kinds import Constant, Cycle, State, Wandering
+from ..states.kinds import Cycle
 from .family import Family
+from .recomputation import METHOD, recomputed
 from .result import Verification
 from .space import Space
 from .spaces import LARGEST_SPACE, Edges, TwoGroup
@@ -60,23 +59,6 @@ def measured_constraints(net: Network, space: Space) -> dict[str, float]:
     else:
         found["harmonics"] = clock.harmonics
     return {name: float(value) for name, value in found.items()}
-
-
-def _recomputed(
-    model: Model, node: State, net: Network, sigma: float, solver: Any
-) -> tuple[Estimate, str]:
-    if isinstance(node, Cycle):
-        other = diffrax.Dopri5() if solver is None else diffrax.HalfSolver(solver)
-        return exponent(model, net, sigma, solver=other, seed=1), "the steps of another solver"
-    if not isinstance(node, Constant):
-        return exponent(model, net, sigma, solver=solver, seed=1), "an average along another orbit"
-    if not model.discrete:
-        return exponent(model, net, sigma, solver=diffrax.Dopri8(), tol=1e-6), "Runge-Kutta steps"
-    linear = Map(lambda t, x, _: node.dynamics(t, x), node.h, node.point())
-    direct = Problem(
-        Wandering(model if node.statistical else linear), simplified(net), Options.checked(seed=1)
-    )
-    return evaluate(direct, np.asarray(sigma)), "a tangent vector along the orbit"
 
 
 def _paper_sine(space: Space, period: float, discrete: bool) -> Any:
@@ -129,7 +111,9 @@ def verify(
         state_of(model, Options(solver=solver)),
         _paper_sine(space, period, model.discrete),
     )
-    start = np.asarray(model.initial_state() if isinstance(node, Constant) else node.point())[None]
+    start = np.asarray(model.initial_state())[None]
+    if isinstance(node, Cycle):
+        start = (node.point() * (1 if node.model.scale is None else node.model.scale))[None]
     setup = Setup(
         model,
         net,
@@ -145,21 +129,24 @@ def verify(
     std = 0.1 * (net.n - 1) / (present if isinstance(space, Edges) else net.n * (net.n - 1))
     horizon = _horizon(float(gamma.value), amplification, period, time_scale)
     noise = std if net.n <= 100 else None, horizon, 1.0 if model.discrete else 8 * time_scale
+    aim = max(3 * float(gamma.error), 1e-5 / time_scale)
     tasks = {
         "shares": lambda: _synchronized_shares(setup, *noise) if net.n <= 1000 else (),
-        "check": lambda: _recomputed(model, node, net, sigma, solver),
+        "check": lambda: recomputed(model, net, sigma, solver, time_scale, aim),
         "static": lambda: exponent(model, static, sigma, solver=solver),
         "sine": lambda: exponent(model, sine, sigma, solver=solver),
         "bound": lambda: lower_bound(model, sigma, *space.eigenvalue_range(family)),
     }
     found = dict(zip(tasks, in_threads(lambda task: task(), tasks.values()), strict=True))
-    (check, method), bound = found["check"], found["bound"]
-    allowed = (4 if check.statistical else 1) * (float(check.error) + float(gamma.error)) + 1e-9
+    (check, error), bound = found["check"], found["bound"]
+    allowed = 4 * np.hypot(error, float(gamma.error))
+    # What vanishes in theory shrinks at least as fast as rounding lets it.
+    vanishes = gamma.value == -np.inf and check < np.log(1e-6) / period
     return Verification(
-        check=float(check.value),
-        check_error=float(check.error),
-        check_method=method,
-        agrees=bool(check.value == gamma.value or abs(check.value - gamma.value) <= allowed),
+        check=check,
+        check_error=error,
+        check_method=METHOD,
+        agrees=bool(vanishes or abs(check - gamma.value) <= allowed < np.inf),
         constraints=measured_constraints(net, space),
         static=float(found["static"].value),
         static_error=float(found["static"].error),

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._types import Array
-from ..numerics.functions import original
+from ..numerics.recording import original
 from .flows import Named, named
 from .model import Map
 

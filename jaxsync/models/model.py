@@ -1,6 +1,8 @@
 """What one node does: `Flow` and `Map`."""
 
+import contextlib
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self
@@ -13,8 +15,10 @@ from jaxtyping import Float
 
 from .._checks import brief, is_traced, number, numbers, one_of
 from .._types import Array, Frozen
-from ..numerics.functions import traceable
+from ..numerics import programs, pulses
+from ..numerics.functions import ByValue, depends
 from ..numerics.matrices import matmul
+from ..numerics.recording import afresh, recorded
 
 # Words that mean one thing throughout jaxsync. A user's argument of such a name gets a prefix.
 _RESERVED = frozenset({"sigma", "omega", "activity", "alpha", "gamma"})
@@ -24,6 +28,8 @@ def _leaf(value: Any) -> Any:
     """Floats become arrays, so that a new value needs no new compilation."""
     if isinstance(value, float) or eqx.is_inexact_array(value):
         return numbers("args", value, allow_complex=True)
+    if isinstance(value, np.ndarray):
+        return value.copy()
     if not (eqx.is_array(value) or isinstance(value, Hashable)):
         raise TypeError(
             f"JAX cannot look inside the {type(value).__name__} in args. "
@@ -42,31 +48,35 @@ def _takes_args(h: Callable[..., Any]) -> bool:
 
 
 class Model(Frozen):
-    """The part that flows and maps share. Inside jaxsync a state is always a vector."""
+    """The part that flows and maps share. Inside jaxsync a state is always a vector, and its
+    variables are multiples of a `scale` if the model has been `rescaled`."""
 
     f: Callable[..., Any]
     h: Any
     x0: Array
     args: Any
+    scale: Any
     _h_takes_args: bool = eqx.field(static=True)
 
     discrete: ClassVar[bool]
 
     def __init__(self, f: Callable[..., Any], h: Any, x0: Any, args: Any = None) -> None:
-        self.x0 = numbers("x0", x0)
+        self.x0, self.scale = numbers("x0", x0), None
         if self.x0.ndim > 1 or self.x0.size == 0:
             raise ValueError(
                 f"x0 must be one node's state, a vector, but has shape {self.x0.shape}."
             )
         self.args = args = jax.tree.map(_leaf, args)
         shape, d = self.x0.shape, self.x0.size
-        state = jnp.zeros(shape)
-        time = jnp.zeros((), int if self.discrete else float)
-        self.f = traceable("f(t, x, args)", f, (time, state), (args,), shape)
+        state, time = np.zeros(shape), np.zeros((), int if self.discrete else float)
         self._h_takes_args = callable(h) and _takes_args(h)
-        if callable(h):
-            self.h = traceable("h(x)", h, (state,), (args,) * self._h_takes_args, shape)
-            return
+        homes = (getattr(g, "__module__", None) or "" for g in (f, h) if callable(g))
+        ours = all(home.startswith("jaxsync.models") for home in homes)
+        with contextlib.nullcontext() if ours else afresh():
+            self.f = recorded("f(t, x, args)", f, (time, state), (args,), shape)
+            if callable(h):
+                self.h = recorded("h(x)", h, (state,), (args,) * self._h_takes_args, shape)
+                return
         matrix = numbers("h", h)
         if matrix.shape != (d, d) and not (d == 1 and matrix.size == 1):
             raise ValueError(
@@ -91,9 +101,23 @@ class Model(Frozen):
         leaves, structure = jax.tree.flatten(self.args)
         for name, value in parameters.items():
             leaves[places[one_of("parameter", name, places)]] = number(name, value)
+        return self._with(args=jax.tree.unflatten(structure, leaves))
+
+    def rescaled(self, scale: np.ndarray) -> Self:
+        """The same node with its variables in other units, which changes no exponent."""
+        h = self.h if callable(self.h) else self.h * scale / scale[:, None]
+        return self._with(h=h, x0=self.x0 / scale, scale=scale)
+
+    def _with(self, **fields: Any) -> Self:
         changed = copy.copy(self)
-        object.__setattr__(changed, "args", jax.tree.unflatten(structure, leaves))
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
         return changed
+
+    def _applied(self, function: Callable[[Array], Any], x: Array) -> Array:
+        given = x if self.scale is None else x * self.scale
+        value = jnp.asarray(function(given.reshape(self.x0.shape)), x.dtype).reshape(-1)
+        return value if self.scale is None else value / self.scale
 
     def __repr__(self) -> str:
         shown = (f"{name}={brief(np.asarray(v).item())}" for name, v in self.parameters().items())
@@ -119,20 +143,36 @@ class Model(Frozen):
     def dynamics(self, t: Any, x: Float[Array, " d"]) -> Float[Array, " d"]:
         """f(t, x), with the model's own `args`."""
         time = jnp.asarray(t).astype(int if self.discrete else float)
-        value = self.f(time, x.reshape(self.x0.shape), self.args)
-        return jnp.asarray(value, x.dtype).reshape(-1)
+        return self._applied(lambda x: self.f(time, x, self.args), x)
 
     def signal(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         """h(x), which the node sends to its neighbours."""
         if not callable(self.h):
             return matmul(jnp.asarray(self.h), x[:, None])[:, 0]
-        value = self.h(x.reshape(self.x0.shape), *(self.args,) * self._h_takes_args)
-        return jnp.asarray(value, x.dtype).reshape(-1)
+        return self._applied(lambda x: self.h(x, *(self.args,) * self._h_takes_args), x)
 
     def jacobians(self, t: Any, x: Array) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
         """Df and Dh."""
         coupling = jax.jacfwd(self.signal)(x) if callable(self.h) else self.h
         return jax.jacfwd(self.dynamics, 1)(t, x), coupling
+
+    def levels(self, t: Any, x: Array) -> tuple[Array, Array]:
+        """Values that pass through 0 where f or h may jump, and values that change only there."""
+        return programs.levels(functools.partial(_both, self), t, x)
+
+    def switching(self) -> Self | None:
+        """The model itself, if it is a flow that may jump."""
+        if self.discrete:
+            return None
+        return self if jax.eval_shape(self.levels, 0.0, self.initial_state())[1].size else None
+
+    def is_autonomous(self) -> bool:
+        """Whether f ignores the time."""
+        return not depends(lambda t: self.dynamics(t, self.initial_state()), 0.0)
+
+    def longest_step(self) -> Any:
+        """A step that cannot pass over a brief event in time."""
+        return _longest_step(self) if is_traced(self) else _known_longest_step(ByValue(self))
 
     def constant_jacobians(self) -> tuple[Array, Array] | None:
         """Df and Dh, from a model that knows them to be constant in a suitable frame."""
@@ -141,6 +181,22 @@ class Model(Frozen):
     def coupling_ratio(self) -> Array | None:
         """The constant c, from a 1-D map that knows that h = c·f."""
         return None
+
+
+def _both(model: Model, t: Array, x: Array) -> tuple[Array, Array]:
+    return model.dynamics(t, x), model.signal(x)
+
+
+def _longest_step(model: Model) -> Any:
+    if model.discrete:
+        return np.asarray(np.inf)
+    return pulses.longest_step(jax.tree_util.Partial(_both, model), model.initial_state())
+
+
+@functools.lru_cache(256)
+def _known_longest_step(key: ByValue) -> Any:
+    with jax.core.eval_context():
+        return _longest_step(key.tree)
 
 
 class Flow(Model):

@@ -1,5 +1,6 @@
 """Networks from a user's matrices, graphs, edge lists and functions."""
 
+import dataclasses
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,11 +12,10 @@ from jax.tree_util import Partial
 
 from .._checks import is_traced, number, numbers
 from .._types import Array
-from ..numerics.functions import traceable
 from ..numerics.matrices import epsilon
 from .edges import EdgeList
 from .network import Network
-from .waveforms import Function, Steps, as_series, check_durations
+from .waveforms import Steps, as_series, check_durations, of_time
 from .weighted import DenseNetwork, SparseNetwork
 
 
@@ -141,19 +141,19 @@ def varying(adjacency: Callable[[Array], Any], period: Any = None) -> Network:
     """A network whose adjacency matrix is a function of time, written with `jax.numpy`.
 
     Give the `period` if there is one: Γ is then far more accurate. For sudden changes,
-    `switching` is faster, and cannot overlook a brief one.
+    `switching` is faster and more accurate.
 
     >>> pair = jnp.array([[0.0, 1.0], [1.0, 0.0]])
     >>> js.networks.varying(lambda t: pair * jnp.sin(t) ** 2, period=np.pi)
     <network of 2 nodes: weights that vary smoothly, period 3.14159>
     """
-    function = traceable("adjacency(t)", adjacency, (jnp.zeros(()),))
-    waveform = Function(function)
+    period = None if period is None else number("period", period, above=0)
+    waveform = of_time("adjacency(t)", adjacency, period)
     n = _check_square(waveform.shape())
-    if not is_traced(function):
+    if not is_traced(waveform):
         with jax.core.eval_context():
             numbers("adjacency(0)", waveform.value(0, 0.0))
     if period is None:
         return DenseNetwork(n, waveform, None)
-    period = number("period", period, above=0)
-    return DenseNetwork(n, as_series(Function(Partial(_of_phase, function, period))), period)
+    wrapped = Partial(_of_phase, waveform.function, period)
+    return DenseNetwork(n, as_series(dataclasses.replace(waveform, function=wrapped)), period)

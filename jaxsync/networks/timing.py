@@ -55,7 +55,8 @@ class Clock(NamedTuple):
         static = stepped and len(shares) == 1 if static is None else static
         cycle, xp = on_host(cycle if periodic else 1.0), arrays_for(shares)
         ends = xp.cumsum(shares) if len(shares) > 1 else np.ones(1)
-        longest = cycle / (128 if rough else 4 * harmonics) if periodic and not stepped else np.inf
+        step = waveform.longest_step()
+        longest = cycle * (arrays_for(step).minimum(step, 1 / 128) if rough and periodic else step)
         slowest = arrays_for(cycle, static).where(static, 0.0, cycle * periodic)
         timing = (
             cycle,

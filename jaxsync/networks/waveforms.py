@@ -1,17 +1,22 @@
 """Periodic signals. One cycle is a phase from 0 to 1, and values may be arrays of any shape."""
 
 import abc
+import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._checks import arrays_for, check_known, is_traced, numbers, one_of
 from .._types import Array, Frozen
-from ..numerics.functions import traceable
+from ..numerics.functions import held
+from ..numerics.pulses import longest_step
+from ..numerics.recording import afresh, recorded
 
 _MOST_HARMONICS = 64
 
@@ -61,7 +66,17 @@ class Waveform(Frozen):
 
     def mapped(self, linear: Callable[[Any], Any]) -> "Waveform":
         """The signal after a linear function has been applied to each value."""
-        return Function(jax.tree_util.Partial(_compose, jax.tree_util.Partial(linear), self))
+        return self.through(jax.tree_util.Partial(linear))
+
+    def through(self, function: jax.tree_util.Partial) -> "Function":
+        """The same for any function."""
+        return Function(
+            jax.tree_util.Partial(_compose, function, self), self.longest_step(), self.harmonics()
+        )
+
+    def longest_step(self) -> Any:
+        """The longest change of phase that cannot pass over an event."""
+        return np.asarray(np.inf if self.stepped else 1 / (4 * self.harmonics()))
 
 
 def _compose(linear: Callable[[Any], Any], waveform: Waveform, phase: Array) -> Array:
@@ -166,11 +181,20 @@ class Fourier(Waveform):
 
 
 class Function(Waveform):
-    """Any function of the phase."""
+    """Any function of the phase. A `step` cannot pass over an event in it, and it has so much
+    `detail` that its outline shows them all."""
 
     function: Callable[[Array], Array]
+    step: Any
+    detail: int = eqx.field(static=True)
 
     rough: ClassVar[bool] = True
+
+    def longest_step(self) -> Any:
+        return self.step
+
+    def harmonics(self) -> int:
+        return self.detail
 
     def value(self, segment: Any, phase: Any) -> Array:
         return jnp.asarray(self.function(jnp.asarray(phase).astype(float)), float)
@@ -181,15 +205,16 @@ class Function(Waveform):
 
         value = jax.jit(lambda phase: self.value(0, phase))
         with jax.core.eval_context():
-            points = np.arange(1, 32) / 32
-            return quad_vec(lambda s: np.asarray(value(s)), 0, 1, epsrel=1e-11, points=points)[0]
+            points = np.arange(0, 1, np.clip(8 * self.step, 1e-4, 1 / 32))[1:]
+            settings: Any = {"epsrel": 1e-11, "points": points, "limit": 10_000 + len(points)}
+            return quad_vec(lambda s: np.asarray(value(s)), 0, 1, **settings)[0]
 
 
 def as_series(waveform: Function) -> Waveform:
     """A periodic function as a short Fourier series if one matches it to rounding, else itself."""
     size = math.prod(waveform.shape())
     count = min(8192, 2**23 // size)
-    if is_traced(waveform) or count < 4 * _MOST_HARMONICS:
+    if is_traced(waveform) or count < max(4 * _MOST_HARMONICS, 1 / waveform.step):
         return waveform
     with jax.core.eval_context():
         sample = jax.vmap(lambda phase: waveform.value(0, phase))
@@ -258,6 +283,24 @@ def _of_angle(function: Callable[[Array], Array], phase: Array) -> Array:
     return jnp.reshape(function(2 * jnp.pi * (phase % 1)), ())
 
 
+def of_time(name: str, function: Any, period: Any, shape: Any = None) -> Function:
+    """A user's function, frozen. Its step is a share of the period, if there is one."""
+    with afresh():
+        frozen = recorded(name, function, (np.zeros(()),), shape=shape)
+    with contextlib.nullcontext() if is_traced((frozen, period)) else jax.core.eval_context():
+        step = longest_step(jax.tree_util.Partial(_without_state, frozen), np.zeros(0), period)
+    step = step if period is None else step / held(period)
+    most = max(1, min(256, 2**14 // math.prod(jax.eval_shape(frozen, np.zeros(())).shape)))
+    needed = most if is_traced(step) or period is None else math.ceil(1 / (256 * step))
+    return Function(
+        frozen, step, 1 if not is_traced(step) and step == np.inf else min(needed, most)
+    )
+
+
+def _without_state(function: Callable[[Array], Array], t: Array, _: Array) -> Array:
+    return function(t)
+
+
 def as_waveform(waveform: Any) -> Waveform:
     """A name, samples, a function of the angle ωt, or a waveform, as a waveform."""
     if isinstance(waveform, Waveform):
@@ -265,6 +308,7 @@ def as_waveform(waveform: Any) -> Waveform:
     if isinstance(waveform, str):
         return NAMED[one_of("waveform", waveform, NAMED)]()
     if callable(waveform):
-        function = traceable("waveform(angle)", waveform, (jnp.zeros(()),), shape=())
-        return as_series(Function(jax.tree_util.Partial(_of_angle, function)))
+        given = of_time("waveform(angle)", waveform, 2 * np.pi, ())
+        wrapped = jax.tree_util.Partial(_of_angle, given.function)
+        return as_series(dataclasses.replace(given, function=wrapped))
     return samples(waveform)

@@ -71,13 +71,9 @@ def _off_diagonal(matrix: Any) -> Any:
     return matrix * (1 - np.eye(matrix.shape[-1]))
 
 
-def _on_budget(waveform: Waveform, phase: Array) -> Array:
-    weights = _off_diagonal(waveform.value(0, phase))
+def _on_budget(weights: Array) -> Array:
+    weights = _off_diagonal(weights)
     return weights * _scale_to(len(weights) - 1, weights.sum())
-
-
-def _times(waveform: Waveform, factor: Array, phase: Array) -> Array:
-    return factor * waveform.value(0, phase)
 
 
 class DenseNetwork(Weighted):
@@ -106,7 +102,8 @@ class DenseNetwork(Weighted):
     def _outline(self) -> Array:
         if self.cycle is not None:
             return self.waveform.outline()
-        return jax.vmap(lambda t: self.waveform.value(0, t))(jnp.arange(256) * 3.883222)
+        times = jnp.arange(256 * self.waveform.harmonics()) * 3.883222
+        return jax.vmap(lambda t: self.waveform.value(0, t))(times)
 
     def _in_force(self) -> tuple[EdgeList, float]:
         if self.waveform.stepped:
@@ -144,7 +141,7 @@ class DenseNetwork(Weighted):
     def rescaled(self, instant: bool) -> Network:
         waveform = self.waveform
         if instant and not isinstance(waveform, Steps):
-            return dataclasses.replace(self, waveform=Function(Partial(_on_budget, waveform)))
+            return dataclasses.replace(self, waveform=waveform.through(Partial(_on_budget)))
         if self.cycle is None:
             raise ValueError("A network with no period has no mean to go by; use 'instant'.")
         weights = _off_diagonal(waveform.outline() if instant else waveform.mean()[None])
@@ -156,7 +153,9 @@ class DenseNetwork(Weighted):
                 self, waveform=Steps(waveform.values * scale, waveform.durations)
             )
         if isinstance(waveform, Function):
-            return dataclasses.replace(self, waveform=Function(Partial(_times, waveform, scale[0])))
+            return dataclasses.replace(
+                self, waveform=waveform.through(Partial(jnp.multiply, scale[0]))
+            )
         return dataclasses.replace(
             self, waveform=waveform.mapped(lambda weights: weights * scale[0])
         )

@@ -185,8 +185,9 @@ def across(function: Callable[[Array, Array], Any], times: Array, states: Array)
 
 
 def select(condition: Any, if_true: State, if_false: State) -> State:
-    """`jnp.where` over two trees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`where` over two trees of the same structure."""
+    xp = arrays_for(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def joined(trees: Sequence[State]) -> State:

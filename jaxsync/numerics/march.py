@@ -16,6 +16,7 @@ from jax import lax
 
 from .._checks import arrays_for
 from .._types import Array
+from .jumps import Switching, differ, hop, waits
 from .loops import barrier, loop, one_kernel, select
 from .matrices import Scaled, epsilon, matmul
 from .steppers import Field, stepper
@@ -25,17 +26,22 @@ STRIDE = 16
 
 
 class Position(NamedTuple):
-    """The time, the state, the next step to try, and how many have been tried."""
+    """The time, the state, the next step to try, how many have been tried, and the `Code` of
+    any failure."""
 
     t: Array
     y: Any
     dt: Array
     steps: Array
+    fault: Any = np.zeros((), int)
 
     @staticmethod
     def start(y: Any, t: Any = 0.0) -> "Position":
         xp = arrays_for(y, t)
         return Position(xp.asarray(t, float), y, xp.asarray(1e-6, float), xp.zeros((), int))
+
+    def goes_on(self, stop: Any, limit: Any) -> Array:
+        return (self.t < stop) & (self.steps < limit) & (self.fault == 0) & (self.dt > 0)
 
 
 def relative(error: Array, y0: Array, y1: Array) -> Array:
@@ -57,15 +63,43 @@ def paired(error: Any, y0: Any, y1: Any) -> Array:
 
 
 class Control(NamedTuple):
-    """A step is kept if `measure(error, y0, y1)` is within `rtol`."""
+    """A step is kept if `measure(error, y0, y1)` is within `rtol`. If y is the state of a node that
+    may jump, with its tangent vectors, that node is `switching`."""
 
     solver: Any
     rtol: Any
     measure: Callable[[Any, Any, Any], Array]
     longest: Any = jnp.inf
+    switching: Switching | None = None
 
     def attempt(self, field: Field, at: Position, stop: Any, slope: Any) -> tuple[Position, Any]:
         """Try one step toward `stop`. The default solver can pass on its last `slope`."""
+        if self.switching is None:
+            return self._smooth(field, at, stop, slope)
+        node, t, x = self.switching, at.t, at.y[0]
+        wait, natural = lax.stop_gradient(
+            (waits(node, t, x)[0].min(), jnp.minimum(at.dt, self.longest))
+        )
+        blur = jnp.maximum(
+            abs(t), jnp.nan_to_num(abs(x).max() / abs(node.dynamics(t, x)).max(), posinf=0)
+        )
+        tiny = lax.stop_gradient(8 * epsilon() * (blur + 1e-15) + 1e-3 * self.rtol * natural)
+
+        def across() -> Position:
+            after, y, fault = hop(node, t, 2 * tiny, at.y, field(t, at.y))
+            return Position(after, y, jnp.maximum(at.dt, 4 * tiny), at.steps + 1, fault)
+
+        def toward() -> Position:
+            share = 1 - 0.2 * jnp.minimum(wait / natural, 1)
+            after = self._smooth(
+                field, at, jnp.minimum(stop, lax.stop_gradient(t) + share * wait - tiny / 2), None
+            )[0]
+            again = at._replace(dt=lax.stop_gradient(after.t - t) / 2, steps=after.steps)
+            return select(differ(node, (t, x), (after.t, after.y[0])), again, after)
+
+        return lax.cond(jnp.minimum(wait, natural) <= tiny, across, toward), None
+
+    def _smooth(self, field: Field, at: Position, stop: Any, slope: Any) -> tuple[Position, Any]:
         step, order = stepper(self.solver, self.rtol)
         dt = jnp.minimum(at.dt, self.longest)
         last = at.t + dt >= stop
@@ -85,10 +119,10 @@ class Control(NamedTuple):
         proposal = jnp.where(keep & last, jnp.maximum(proposal, dt), proposal)
         t, y = select(keep, (t1, y1), (at.t, at.y))
         slope = None if slope is None else select(keep, onward, slope)
-        return Position(t, y, lax.stop_gradient(proposal), at.steps + 1), slope
+        return Position(t, y, lax.stop_gradient(proposal), at.steps + 1, at.fault), slope
 
     def first_slope(self, field: Field, at: Position) -> Any:
-        return field(at.t, at.y) if self.solver is None else None
+        return field(at.t, at.y) if self.solver is None and self.switching is None else None
 
     def march(
         self,
@@ -109,7 +143,7 @@ class Control(NamedTuple):
             return lax.scan(masked, position, length=steps)[0]
         limit = position.steps + steps
         return lax.while_loop(
-            lambda carry: (carry[0].t < stop) & (carry[0].steps < limit),
+            lambda carry: carry[0].goes_on(stop, limit),
             lambda carry: self.attempt(field, carry[0], stop, carry[1]),
             (position, self.first_slope(field, position) if steps > 1 else None),
         )[0]
@@ -140,10 +174,8 @@ def propagate(
         return at._replace(y=(at.y[0], product.matrix)), product.log
 
     def run(carry: Any) -> Any:
-        return loop(
-            lambda c: (c[0].t < span) & (c[0].steps < limit), stride, carry, reverse=reverse
-        )
+        return loop(lambda c: c[0].goes_on(span, limit), stride, carry, reverse=reverse)
 
     first = jax.tree.map(jnp.asarray, (Position.start(start), np.zeros(())))
     at, log = run(first) if reverse else one_kernel(run, first)
-    return at.y[0], Scaled(at.y[1], jnp.where(at.t < span, jnp.nan, log))
+    return at.y[0], Scaled(at.y[1], jnp.where((at.t < span) | (at.steps > limit), jnp.nan, log))

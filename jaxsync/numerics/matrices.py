@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._checks import arrays_for
@@ -46,6 +47,23 @@ def norm(matrix: Any) -> Array:
     """An upper bound on the 2-norm, which is the same for the transpose."""
     size = abs(matrix)
     return arrays_for(size).maximum(size.sum(0).max(), size.sum(1).max())
+
+
+def balancing(matrix: np.ndarray) -> np.ndarray | None:
+    """Units for the variables, in powers of 2, that bring a known matrix's entries closer together;
+    or None, if its largest entry is not far above the rates that it stands for anyway."""
+    size, scale = np.abs(matrix), np.ones(len(matrix))
+    rate = np.sqrt(size * size.T).max()
+    if not size.max() > 300 * rate > 0:
+        return None
+    for _ in range(20):
+        for i in range(len(size)):
+            outward, inward = (
+                (size[:, i] / scale).max() * scale[i],
+                (size[i] * scale).max() / scale[i],
+            )
+            scale[i] *= 2 ** np.round(np.log2((inward + rate) / (outward + rate)) / 2)
+    return scale
 
 
 class Scaled(NamedTuple):

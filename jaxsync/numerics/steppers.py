@@ -46,10 +46,30 @@ ERROR = (
 
 
 def check_solver(solver: Any) -> None:
-    if solver is not None and not isinstance(solver, _diffrax().AbstractSolver):
-        raise TypeError(
-            f"solver must be a diffrax solver such as diffrax.Kvaerno5(), but got {solver!r}."
+    """Any solver of one plain equation will do, if it needs no memory of earlier steps."""
+    if solver is None:
+        return
+    diffrax, example = _diffrax(), "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff node"
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"solver must be a diffrax solver, such as {example}, but got {solver!r}.")
+    inner = _innermost(solver)
+    refusal = f"The solver {type(inner).__name__} cannot be used, since it {{}}. Try {example}."
+    if isinstance(inner, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
+        raise ValueError(
+            refusal.format("remembers earlier steps, and jaxsync rescales between them")
         )
+    try:
+        order_of(solver)
+        step = stepper(solver, 1e-6)[0]
+        jax.eval_shape(lambda y: step(lambda t, y: y, y[0], y[0], y, None), jnp.ones(3))
+    except Exception as error:
+        raise ValueError(refusal.format("needs noise, or an equation in parts")) from error
+
+
+def _innermost(solver: Any) -> Any:
+    while hasattr(solver, "solver"):
+        solver = solver.solver
+    return solver
 
 
 def _diffrax() -> Any:
@@ -59,12 +79,15 @@ def _diffrax() -> Any:
 
 
 def is_implicit(solver: Any) -> bool:
-    inner = getattr(solver, "solver", solver)
-    return solver is not None and isinstance(inner, _diffrax().AbstractImplicitSolver)
+    return solver is not None and isinstance(_innermost(solver), _diffrax().AbstractImplicitSolver)
+
+
+def _term(field: Field) -> Any:
+    return _diffrax().ODETerm(lambda t, y, _: field(t, y))
 
 
 def order_of(solver: Any) -> int:
-    return 5 if solver is None else solver.order(_diffrax().ODETerm(lambda t, y, _: y))
+    return 5 if solver is None else int(solver.order(_term(lambda t, y: y)))
 
 
 def _unrolled_tsit5(field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
@@ -90,17 +113,17 @@ def stepper(solver: Any, rtol: Any) -> tuple[Callable[..., tuple[Any, Any, Any]]
     if solver is None:
         return _unrolled_tsit5, 5
     diffrax = _diffrax()
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
+    if is_implicit(solver):
         chord = diffrax.VeryChord(rtol=rtol, atol=rtol / 100)
-        solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
+        solver = eqx.tree_at(lambda s: _innermost(s).root_finder, solver, chord)
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
 
     def step(field: Field, t: Array, h: Array, y: Any, slope: None) -> tuple[Any, Any, None]:
-        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+        term = _term(field)
         state = solver.init(term, t, t + h, y, None)
         y1, error, _, _, result = solver.step(term, t, t + h, y, None, state, False)
         solved = result == diffrax.RESULTS.successful
         return y1, jax.tree.map(lambda e: jnp.where(solved, e, jnp.inf), error), None
 
-    return step, solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
+    return step, solver.error_order(_term(lambda t, y: y))

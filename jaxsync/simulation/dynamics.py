@@ -16,15 +16,16 @@ from ..models.model import Model
 from ..networks.network import Network
 from ..networks.noise import NoisyNetwork
 from ..networks.timing import Operator
+from ..numerics.codes import Code
 from ..numerics.functions import compiled
 from ..numerics.loops import one_kernel
 from ..numerics.march import STRIDE, Control, Position, componentwise
 from ..numerics.matrices import epsilon, norm
-from ..solvers.estimate import Code
 from ..states.orbit import escaped
 
 # Differences between nodes are followed to this relative accuracy, however small they become.
 _SPREAD_TOLERANCE = 1e-4
+_PATIENCE = 200_000  # steps over which a run must get on, if its nodes can stick to a surface
 _SECONDS = 0.1  # that one compiled call should take
 
 
@@ -55,10 +56,11 @@ def _field(setup: Setup, operator: Operator, t: Array, x: Array) -> Array:
 
 
 def _resume(
-    setup: Setup, at: Position, times: Array, seed: Array, std: Any, steps: Array, keep_state: bool
+    setup: Setup, at: Position, times: Array, seed: Array, std: Any, limits: Any, keep_state: bool
 ) -> tuple[Position, Array, tuple[Any, ...]]:
     """Go on through `times` for about so many `steps`. Returns the new position, whether the run
     is alive, and for each time its state, its error, and whether those are final."""
+    steps, own_step = limits
     model, net, pause = setup.model, setup.net, jnp.minimum(at.steps + steps, setup.max_steps)
     if isinstance(net, NoisyNetwork):
         own_seed = net.seed + seed * jnp.uint32(2654435761)
@@ -70,7 +72,7 @@ def _resume(
     )
     shape = net.n, model.dimension
 
-    longest = clock.longest_step
+    longest = jnp.minimum(clock.longest_step, own_step)
     if setup.noise is not None:
         # Noise is added between steps, which is right only if little decays within one.
         own, coupling = map(norm, model.jacobians(0.0, setup.initial[0]))
@@ -124,9 +126,9 @@ def _resume(
 
 
 @compiled
-def _resume_all(setup: Setup, runs: tuple[Any, ...], steps: Array, keep_state: bool) -> Any:
+def _resume_all(setup: Setup, runs: tuple[Any, ...], limits: Any, keep_state: bool) -> Any:
     def one(run: tuple[Any, ...]) -> Any:
-        return _resume(setup, *run, steps, keep_state)  # type: ignore[call-arg]
+        return _resume(setup, *run, limits, keep_state)  # type: ignore[call-arg]
 
     if len(runs[1]) > 1:
         return jax.vmap(one)(runs)
@@ -153,15 +155,25 @@ def ensemble(
     states, errors, done = np.empty(shape), np.empty(shape[:2]), np.zeros(len(seeds), int)
     ahead = np.arange(np.clip(2**21 // (states[:, 0].size + shape[0]), 1, min(len(times), 1024)))
     at, steps = _kicked(setup.initial, kicks, seeds, setup.net.n), STRIDE
+    longest, stuck = setup.model.longest_step(), np.zeros(len(seeds), bool)
+    may_stick, mark = setup.model.switching() is not None, jax.device_get(at)
     while done.min() < len(times):
         places, begin = np.minimum(done[:, None] + ahead, len(times) - 1), time.monotonic()
         runs = at, times[places], seeds, stds
         at, alive, (state, error, final) = jax.device_get(
-            _resume_all(setup, runs, np.asarray(steps), keep_state)
+            _resume_all(setup, runs, (np.asarray(steps), longest), keep_state)
         )
         kept = np.nonzero(final)[0], places[final]
         states[kept], errors[kept], done = state[final], error[final], done + final.sum(1)
+        if may_stick and (at.steps - mark.steps).max() > _PATIENCE:
+            # At this pace the run would pass its limit.
+            needed = (at.steps - mark.steps) * (times[-1] - at.t)
+            stuck |= (at.steps - mark.steps > _PATIENCE) & (
+                needed > setup.max_steps * (at.t - mark.t)
+            )
+            at = mark = at._replace(steps=np.where(stuck, int(setup.max_steps), at.steps))
         steps = min(2**30, 4 * steps) if time.monotonic() - begin < _SECONDS else steps
         report(float(np.where(alive, at.t, times[-1]).min() / max(times[-1], 1e-300)))
     code = np.where(at.t >= times[-1], Code.CONVERGED, Code.STEP_LIMIT)
+    code = np.where(stuck, Code.SLIDES, code)
     return states, errors, np.where(alive, code, Code.DIVERGED).astype(np.int8)

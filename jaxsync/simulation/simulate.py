@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import check_known, number, numbers, one_of, seed_of, warn_if_float32, whole
+from .._checks import check_known, is_key, number, numbers, one_of, seed_of, warn_if_float32, whole
 from ..analysis.provenance import attributes, failures, solver_record, status_attributes
 from ..models.model import Model, check_model
 from ..networks.neighbours import tabulated
@@ -44,6 +44,16 @@ def _initial(initial: Any, model: Model, n: int) -> np.ndarray:
     )
 
 
+def _seeds(seed: Any) -> np.ndarray:
+    """One, or a list."""
+    single = not isinstance(seed, list | tuple) and np.ndim(seed) == (
+        is_key(seed) and seed.dtype == np.uint32
+    )
+    if not single and not len(seed):
+        raise ValueError("seed must be a whole number or a JAX key, or a list of them.")
+    return seed_of(seed) if single else np.array([seed_of(s) for s in seed])
+
+
 def simulate(
     model: Model,
     net: Network,
@@ -63,7 +73,8 @@ def simulate(
     """Run the full nonlinear network from time 0 to `t_end`.
 
     Args:
-        seed: one seed, or a list of them for an ensemble. Each also varies a `noisy` network.
+        seed: a number or a JAX key, or a list of them for an ensemble. Each also varies a `noisy`
+            network.
         initial: the nodes' states, shape (n, d), or one state for all; by default `model.x0`.
         kick: the standard deviation of a random offset to each initial variable; by default 1e-3,
             or 0 if `initial` is given.
@@ -96,9 +107,8 @@ def simulate(
         whole("t_end, for a map,", t_end, at_least=1)
     times = _times(times, float(number("t_end", t_end, above=0)), model.discrete)
     save = [one_of("variable to save", s, ("state", "sync_error")) for s in np.ravel(save).tolist()]
-    if np.ndim(seed) > 1 or not np.size(seed):
-        raise ValueError("seed must be a whole number, or a list of them.")
-    seeds = np.array([seed_of(s) for s in np.ravel(seed)])
+    seed = _seeds(seed)
+    seeds = np.ravel(seed)
     size = len(seeds) * len(times) * (net.n * model.dimension if "state" in save else 1)
     if size > DENSE_ENTRIES:
         raise ValueError(

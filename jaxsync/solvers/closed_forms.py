@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._types import Array
+from ..numerics.codes import Code
 from ..numerics.loops import repeat, through, with_gradient
 from ..numerics.matrices import Scaled, epsilon, leading_eigenvalue
 from ..numerics.planar import Planar
 from ..variational.periodic import Periodic
+from .floquet import factors
 
 
 def eigenvalue_exponent(system: Periodic) -> tuple[Array, Array]:
@@ -44,8 +46,10 @@ def _log(size: Array, error: Array) -> tuple[Array, Array]:
     return jnp.where(size == 0, -jnp.inf, jnp.log(safe)), jnp.where(size == 0, 0, spread)
 
 
-def scalar_product(system: Periodic) -> tuple[Array, Array]:
-    """The exponent of one mode of a 1-D map: the mean over a period of ln|J − σ λ[t] H|."""
+def scalar_product(system: Periodic, limit: Any) -> tuple[Array, Array, Array]:
+    """The exponent of one mode of a 1-D map: the mean over a period of ln|J − σ λ[t] H|.
+    Also its error and its failure code."""
+    failure = jnp.where(factors(system) > limit, int(Code.STEP_LIMIT), 0)
 
     def term(system: Periodic, segment: Any, phase: Any) -> tuple[Array, Array]:
         size = jnp.abs(system.matrix(segment, phase)[0, 0])
@@ -54,10 +58,11 @@ def scalar_product(system: Periodic) -> tuple[Array, Array]:
     if system.clock.stepped:
         shares = jnp.diff(system.clock.knots)
         value, error = jax.vmap(lambda k: term(system, k, 0.0))(jnp.arange(len(shares)))
-        return (jnp.where(shares > 0, value, 0) * shares).sum(), (error * shares).sum()
+        return (jnp.where(shares > 0, value, 0) * shares).sum(), (error * shares).sum(), failure
 
-    def mean(system: Periodic, reverse: bool) -> tuple[Array, Array]:
-        count = jnp.minimum(lax.stop_gradient(system.span()), 1e9)
+    def mean(inputs: Any, reverse: bool) -> tuple[Array, Array]:
+        system, limit = inputs
+        count = jnp.where(system.span() > limit, 1, lax.stop_gradient(system.span()))
 
         def add(t: Array, sums: Any) -> Any:
             return sums + jnp.array(term(system, 0, t / count))
@@ -65,5 +70,5 @@ def scalar_product(system: Periodic) -> tuple[Array, Array]:
         value, error = repeat(count, add, jnp.zeros(2), reverse=reverse) / count
         return value, error + epsilon() * count**0.5
 
-    gradient = through(lambda system, _: mean(system, True)[0])
-    return with_gradient(lambda system: mean(system, False), gradient, system)
+    gradient = through(lambda inputs, _: mean(inputs, True)[0])
+    return *with_gradient(lambda inputs: mean(inputs, False), gradient, (system, limit)), failure

@@ -26,7 +26,10 @@ class Samples:
         self.x, self.value, self.error = np.zeros((3, 0))
 
     def add(self, points: np.ndarray) -> None:
-        rows = np.hstack([[points, *self.curve(points)], [self.x, self.value, self.error]])
+        self.take_in(points, *self.curve(points))
+
+    def take_in(self, *columns: np.ndarray) -> None:
+        rows = np.hstack([columns, [self.x, self.value, self.error]])
         self.x, self.value, self.error = rows[:, np.unique(rows[0], return_index=True)[1]]
 
     def signs(self) -> np.ndarray:
@@ -60,17 +63,38 @@ class Samples:
         decided = np.flatnonzero(signs).tolist()
         return ((i, j) for i, j in itertools.pairwise(decided) if signs[i] != signs[j])
 
-    def crossing(self, i: int, j: int) -> Crossing:
-        """Narrow a bracket until the curve's own error is all that is left."""
-        local = Samples(self.curve, self.statistical)
-        local.x, local.value, local.error = (a[i : j + 1] for a in (self.x, self.value, self.error))
+    def doubts(self) -> list[tuple[float, float]]:
+        """The stretches of undecided samples that no crossing explains, with their neighbours."""
+        signs, edges = self.signs(), np.concatenate([[0.0], self.x, [np.inf]])
+        decided = [-1, *np.flatnonzero(signs), len(signs)]
+        return [
+            (float(edges[i + 1]), float(edges[j + 1]))
+            for i, j in itertools.pairwise(decided)
+            if j > i + 1 and (i < 0 or j == len(signs) or signs[i] == signs[j])
+        ]
+
+    def redo(self, stretches: list[tuple[float, float]], curve: Curve) -> None:
+        """Sample these stretches afresh, on a more accurate curve that serves from now on."""
+        stale = np.any([(low <= self.x) & (self.x <= high) for low, high in stretches], 0)
+        self.x, self.value, self.error = (a[~stale] for a in (self.x, self.value, self.error))
+        self.curve = curve
+        self.add(np.concatenate([np.linspace(*ends, max(self.points, 8)) for ends in stretches]))
+
+    def part(self, i: int, j: int) -> "Samples":
+        """A copy of the samples from one index to another."""
+        local = Samples(self.curve, self.statistical, self.points)
+        local.take_in(*(a[i : j + 1] for a in (self.x, self.value, self.error)))
+        return local
+
+    def crossing(self) -> Crossing:
+        """Narrow the first bracket until the curve's own error is all that is left."""
         for attempt in range(60):
-            i, j = next(local.brackets(), (0, len(local.x) - 1))
-            (low, high), (a, b) = local.x[[i, j]], local.value[[i, j]]
+            i, j = next(self.brackets(), (0, len(self.x) - 1))
+            (low, high), (a, b) = self.x[[i, j]], self.value[[i, j]]
             # Away from zero a value may be known only roughly, so the best error counts.
             width, noise, straight = (
                 high - low,
-                np.nanmin(local.error[i : j + 1]),
+                np.nanmin(self.error[i : j + 1]),
                 np.isfinite(a - b),
             )
             guess = low + width * (a / (a - b) if straight else 0.5)
@@ -79,15 +103,15 @@ class Samples:
             if (attempt > 0 and (close or j > i + 2)) or width <= 1e-11 * high:
                 break
             if self.points > 2:
-                local.add(local._between(i, j, self.points))
+                self.add(self._between(i, j, self.points))
                 continue
             # Each value is costly, so bracket the straight-line guess, and halve now and then.
             reach = max(width * 0.1 ** (1 + attempt), 3 * blur, 4e-12 * high)
             pair = np.clip([guess - reach, guess + reach], low + width / 1e6, high - width / 1e6)
-            local.add(np.append(pair, (low + high) / 2) if attempt % 2 else pair)
+            self.add(np.append(pair, (low + high) / 2) if attempt % 2 else pair)
         if not (self.statistical and straight):
             return Crossing(float(guess), float(max(guess - low, high - guess)), bool(a > 0))
-        return local._fitted(i, j)
+        return self._fitted(i, j)
 
     def _fitted(self, i: int, j: int) -> Crossing:
         """The zero of a line through a bracket. Its samples share the noise of one orbit, which

@@ -1,6 +1,5 @@
 """A computed number together with its error, its status and its method."""
 
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,36 +8,15 @@ import numpy as np
 from .._checks import arrays_for, is_traced, number, one_of, seed_of, whole
 from .._display import Rows, Tabular, with_error
 from .._types import Array, Frozen
+from ..numerics.codes import REASONS, Code
 from ..numerics.steppers import check_solver
 
 SURE = 4  # errors from zero, at which a sign counts as certain
 
 
-class Code(enum.IntEnum):
-    """Why an estimate is, or is not, `ok`. The numbers are stored in files."""
-
-    CONVERGED = 0
-    TOLERANCE_NOT_MET = 1
-    STEP_LIMIT = 2
-    DIVERGED = 3
-    NOT_FINITE = 4
-    INVALID_NETWORK = 5
-    NONE_STABLE = 6
-
-
-REASONS = {
-    Code.CONVERGED: "converged",
-    Code.TOLERANCE_NOT_MET: "the tolerance was not met",
-    Code.STEP_LIMIT: "the step limit was reached; raise max_steps, or try an implicit solver",
-    Code.DIVERGED: "the orbit diverges",
-    Code.NOT_FINITE: "the computation met a number that is not finite",
-    Code.INVALID_NETWORK: "the network's timing is negative, or not whole steps for a map",
-    Code.NONE_STABLE: "no stable coupling was found in the range searched",
-}
-
-
 class Options(NamedTuple):
-    """The keywords that every analysis takes; `exponent` describes them."""
+    """The keywords that every analysis takes; `exponent` describes them. `unit` is the rate to
+    which default tolerances refer."""
 
     tol: Any = None
     solver: Any = None
@@ -46,6 +24,7 @@ class Options(NamedTuple):
     duration: Any = None
     max_steps: Any = None
     until_sign: bool = False
+    unit: Any = np.ones(())
 
     @staticmethod
     def checked(
@@ -68,11 +47,14 @@ class Options(NamedTuple):
             one_of("until", until, ("tol", "sign")) == "sign",
         )
 
-    def tolerance(self, default: Any = 1e-8) -> Any:
-        return default if self.tol is None else self.tol
+    def tolerance(self, default: Any = 1e-8, value: Any = 0.0) -> Any:
+        """A default is relative for a `value` larger than the unit."""
+        if self.tol is not None:
+            return self.tol
+        return default * arrays_for(self.unit, value).fmax(self.unit, abs(value))
 
     def is_met(self, value: Any, error: Any, default: Any = 1e-8) -> Any:
-        met = error <= self.tolerance(default)
+        met = (error <= self.tolerance(default, value)) & (error < np.inf)
         return met | (abs(value) > SURE * error) if self.until_sign else met
 
     def limit(self, default: Any) -> Any:

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._types import Array
 from ..numerics import planar
+from ..numerics.codes import Code
 from ..numerics.loops import loop, select, through, with_gradient
 from ..numerics.matrices import Scaled, distance, epsilon, largest, log_radius
 from ..numerics.planar import Planar
-from .estimate import Code, Options
+from .estimate import Options
 from .monodromy import by_magnus, by_segments, by_solver
 
 System = Any  # a `Periodic` or an `OnCycle`
@@ -58,7 +60,7 @@ def magnus_steps(system: Any, options: Options) -> Array:
 
 
 def _first_tolerance(options: Options) -> Any:
-    return jnp.maximum(options.tolerance(), _SIGN_TOLERANCE * options.until_sign)
+    return jnp.maximum(options.tolerance(), _SIGN_TOLERANCE * options.unit * options.until_sign)
 
 
 def is_adaptive(system: System, options: Options) -> bool:
@@ -67,6 +69,11 @@ def is_adaptive(system: System, options: Options) -> bool:
 
 def uses_magnus(system: System, options: Options) -> bool:
     return not (system.discrete or system.clock.stepped or is_adaptive(system, options))
+
+
+def factors(system: System) -> Any:
+    """How many exact steps make one period of constant segments, or of a map."""
+    return len(system.clock.shares) if system.clock.stepped else system.span()
 
 
 def step_limit(system: System, options: Options) -> Any:
@@ -98,18 +105,21 @@ def _scheme(system: Any, options: Options) -> _Scheme:
             1.0,
             lambda _: 4 * eps,
             lambda level: level < 2,
+            factors(system) > options.limit(np.inf),
         )
     coarse = _first_tolerance(options) * jnp.minimum(system.span(), 1 / system.speed())
+    # Where the generator jumps within a step, the step's error is far above its estimate.
+    slack = 25 if system.is_rough else 1
 
     def rtol(level: Array) -> Array:
-        return jnp.clip(coarse, 600 * eps, 1e-4) / 30.0**level
+        return jnp.clip(coarse / slack, 600 * eps, 1e-4) / 30.0**level
 
     return _Scheme(
         lambda system, level, reverse: by_solver(
             system, level, options.solver, rtol(level), limit, reverse
         ),
         1.0,
-        lambda level: 4 * rtol(level),
+        lambda level: 4 * slack * rtol(level),
         lambda level: rtol(level) > 2 * eps,
         system.span() * system.speed() > 100 * limit,
     )

@@ -162,5 +162,6 @@ def by_solver(
     """For any flow: adaptive steps. NaN if `limit` of them are not enough."""
     x, motion = system.motion(level)
     start = np.multiply.outer(np.eye(system.size), np.ones(system.lanes))
-    control = Control(solver, rtol, paired, lax.stop_gradient(system.clock.longest_step))
+    longest = lax.stop_gradient(system.clock.longest_step)
+    control = Control(solver, rtol, paired, longest, system.switching())
     return propagate(motion, (x, start), system.span(level), control, limit, reverse)[1]

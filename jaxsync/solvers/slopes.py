@@ -83,7 +83,7 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
     def growth(moving: Any) -> tuple[Array, Any]:
         track, tangents = question.build(moving)
         clock, own = tangents.clock(), piece
-        if any(jax.tree.leaves(question.own)):
+        if any(jax.tree.leaves(question.own)) and track.orbit.node.switching() is None:
             own = select(chaotic, piece, track.orbit.replayed(piece))
         # A new period shifts the network against the orbit, but only within this window.
         stretch = jnp.mean(clock.cycle / lax.stop_gradient(clock.cycle)) - 1
@@ -141,6 +141,8 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
     xp, moving, tol = arrays_for(plan, question), question.moving, plan.tolerance(0.0)
     fewest, most = _WINDOWS[0], xp.clip(plan.limit // _length(plan.track), 4, _WINDOWS[1])
 
+    unsound = question.chaotic | (plan.track.orbit.node.switching() is not None)
+
     def one_window(carry: Any) -> Any:
         sums, at, vectors = carry
         piece, onward = plan.track.orbit.record(at, np.inf)
@@ -152,7 +154,7 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
         )
         slopes = jax.tree.map(
             lambda slope, own: xp.where(
-                sums.windows < 0, 0, xp.where(own & question.chaotic, np.nan, slope)
+                sums.windows < 0, 0, xp.where(own & unsound, np.nan, slope)
             ),
             slopes,
             question.own,

@@ -45,8 +45,7 @@ class Plan(NamedTuple):
     packed: bool = False
 
     def tolerance(self, value: Any) -> Any:
-        """A default tolerance is relative for exponents larger than 1."""
-        return self.options.tolerance(self.tol * arrays_for(value).fmax(1, abs(value)))
+        return self.options.tolerance(self.tol, value)
 
     def spacing(self, stage: Any) -> Any:
         """The time between bins."""
@@ -87,7 +86,7 @@ class Plan(NamedTuple):
 def _stream(
     plan: Plan, stage: Any, at: Position, stop: Any, batches: Sequence[Batch], runs: Any
 ) -> tuple[Position, Any, list[Run]]:
-    """Advance the orbit and the runs to `stop`, unless it diverges or they all run out of steps."""
+    """Advance the orbit and the runs to `stop`, unless it fails or they all run out of steps."""
     track, limits = plan.track, (plan.spacing(stage), plan.limit)
 
     def through(piece: Any, start: Any, batch: Batch, run: Run) -> Run:
@@ -100,24 +99,24 @@ def _stream(
         at, _, runs = carry
         piece, onward = track.orbit.record(at, stop, track.orbit.room)
         runs = [through(piece, at.t, *pair) for pair in zip(batches, runs, strict=True)]
-        return onward, on_host(piece.alive), runs
+        return onward, on_host(piece.fault), runs
 
     def going(carry: Any) -> Any:
-        at, alive, runs = carry
+        at, fault, runs = carry
         wanted = (on_host(run.steps) <= plan.limit for run in runs)
-        return (on_host(at.t) < stop) & alive & functools.reduce(operator.or_, wanted)
+        return (on_host(at.t) < stop) & (fault == 0) & functools.reduce(operator.or_, wanted)
 
-    return persist(going, one_piece, (at, np.True_, runs))
+    return persist(going, one_piece, (at, np.zeros((), int), runs))
 
 
 class Outcome(NamedTuple):
     """Of a stage: a batch's `run`, the `drift` by which each lane grew more in half steps, the time
-    `audited` for which it took those, both in bins, and whether the orbit is `alive`."""
+    `audited` for which it took those, and any `fault` of the orbit."""
 
     run: Run
     drift: Any
     audited: Any
-    alive: Any
+    fault: Any
 
 
 def run_stage(
@@ -127,17 +126,20 @@ def run_stage(
 
     On a slow network one mode can fall so far behind the others that rounding sets its size. If it
     later takes the lead, the growth found is that of the rounding. A twin that holds many modes is
-    therefore shaken a little, and on a slow network it runs all the way.
+    therefore shaken a little, and on a slow network it runs all the way. The twin of a map sees the
+    orbit slightly shaken.
     """
     xp, tangents, discrete = arrays_for(plan, stage), batches[0].tangents, plan.track.discrete
     begin, end = plan.end(stage - 1), plan.end(stage)
-    if discrete and not tangents.mixes:
-        at, alive, runs = _stream(plan, stage, at, end, batches, runs)
+    audit = not discrete or tangents.mixes or stage == 0
+    if not is_traced(audit) and not audit:
+        at, fault, runs = _stream(plan, stage, at, end, batches, runs)
         runs = jax.tree.map(on_host, runs)
-        return at, [Outcome(run, 0 * run.tally.growth, run.spans, alive) for run in runs]
+        return at, [Outcome(run, 0 * run.tally.vanished, 0.0, fault) for run in runs]
     slow = tangents.mixes and tangents.clock().slowest > plan.spacing(0)
     share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
-    fork, alive, runs = _stream(plan, stage, at, end - share * (end - begin), batches, runs)
+    audited = audit * share * (end - begin)
+    fork, fault, runs = _stream(plan, stage, at, end - audited, batches, runs)
     halved = [
         b._replace(
             parts=on_host(b.parts * (2 - discrete)), light=b.light and np.False_, shake=_SHAKE
@@ -146,9 +148,9 @@ def run_stage(
     ]
     # Their steps are not counted, and they are spared if their run is over.
     twins = [r._replace(steps=xp.where(on_host(r.steps) > plan.limit, np.inf, -1e15)) for r in runs]
-    at, still_alive, both = _stream(plan, stage, fork, end, [*batches, *halved], runs + twins)
-    before, both, alive = *jax.tree.map(on_host, (runs, both)), alive & still_alive
+    at, later, both = _stream(plan, stage, fork, end, [*batches, *halved], runs + twins)
+    both, fault = jax.tree.map(on_host, both), xp.where(fault > 0, fault, later)
     return at, [
-        Outcome(run, twin.tally.growth - run.tally.growth, run.spans - old.spans, alive)
-        for old, run, twin in zip(before, both, both[len(runs) :], strict=False)
+        Outcome(run, (twin.tally.growth - run.tally.growth).sum(-1), audited, fault)
+        for run, twin in zip(both, both[len(runs) :], strict=False)
     ]

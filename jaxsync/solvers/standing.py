@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .._checks import arrays_for
-from ..numerics.matrices import epsilon
+from ..numerics.codes import Code
 from ..numerics.statistics import MARKS
 from ..numerics.steppers import is_implicit, order_of
 from ..variational.tangents import Tangents
-from .estimate import SURE, Code, Estimate, History, graded, worst
+from .estimate import SURE, Estimate, History, graded, worst
 from .stages import Outcome, Plan
 
 _MOST_STRIKES = 3
@@ -45,7 +45,7 @@ class Standing(NamedTuple):
     steps: Any
     drift: Any  # the growth in half steps less that in whole ones, over the time `audited`
     audited: Any
-    unevenness: Any  # the sum of the squares of its departures from a steady drift
+    unevenness: Any  # the sum of the squares of each stage's departure from a steady drift
     signs: Any  # how many stages in a row have each shown too much bias
     strikes: Any  # how often finer steps have failed to lower the bias
     rejected: Any  # the bias when the steps were last refined
@@ -75,7 +75,8 @@ class Standing(NamedTuple):
         unknown = np.full((len(zero), tangents.exponents, MARKS), np.nan)
         return Standing(
             slowest=zero + clock.slowest,
-            doubt=zero + (1 if clock.rough or order_of(plan.scheme.solver) < 3 else 1 / 6),
+            doubt=zero
+            + xp.where(track.rough | clock.rough | (order_of(plan.scheme.solver) < 3), 1, 1 / 6),
             parts=xp.where(hopeless, 1.0, parts),
             failure=xp.where(hopeless, int(Code.STEP_LIMIT), 0),
             **dict.fromkeys(("stage", "lap", "signs", "strikes"), counter),
@@ -89,28 +90,27 @@ class Standing(NamedTuple):
     def after(self, plan: Plan, stage: Any, outcome: Outcome, mixes: bool) -> "Standing":
         """For lanes that have just run `stage`. One that failed in it keeps its last estimate."""
         xp, track, window = arrays_for(plan, stage, outcome), plan.track, plan.window(stage)
-        (steps, spans, tally), latest = outcome.run, outcome.drift.sum(-1)
+        (steps, spans, tally), latest = outcome.run, outcome.drift
         doubt, slowest = self.doubt[:, None], self.slowest[:, None]
         drift = xp.where(stage > 0, self.drift, 0) + latest
-        audited = (stage > 0) * self.audited + outcome.audited.sum()
+        audited = (stage > 0) * self.audited + outcome.audited
         shift, time = drift / audited[:, None], window.marks * plan.spacing(stage)
-        departures = outcome.drift - shift[..., None] * outcome.audited
-        unevenness = xp.where(stage > 0, self.unevenness, 0) + (departures**2).sum(-1)
-        # A drift made of a few sudden events is chance, and correcting for it would add noise.
-        correction = 16 / 15 * shift / (1 + (6 * unevenness / (drift**2 + 1e-30)) ** 2)
         running, noise = window.read(tally.growth, spans)
-        # The orbit's share: a kept step is in fact several times better than its estimate.
-        noise = xp.hypot(
-            noise, 4 * epsilon() if track.discrete else track.orbit.rtol / 10 / track.pace
-        )
-        # One vector can hide a slightly faster mode for about as long as it has run.
-        noise = xp.hypot(noise, mixes * 0.5 / (time[-1] - time[0]))
+        # A drift made of a few sudden events is chance, and correcting for it would add noise.
+        departure = latest - shift * outcome.audited
+        unevenness = xp.where(stage > 0, self.unevenness, 0) + departure**2
+        chance = 1 - 1 / (1 + (6 * unevenness / (drift**2 + 1e-30)) ** 2)
+        correction = 16 / 15 * (shift - chance * xp.clip(shift, -2 * noise, 2 * noise))
+        noise = xp.hypot(noise, track.blur)
+        # One vector can hide a slightly faster mode for about as long as it has run. On a neutral
+        # orbit, shear makes vectors grow in proportion to the time.
+        noise = xp.hypot(noise, (mixes * 0.5 + track.neutral * 2.0) / (time[-1] - time[0]))
         brief = (time[-1] - time[0] < 4 * slowest) | (steps < _FEWEST_STEPS)
         noise = xp.where(brief, np.inf, noise)
         # A shake that changes the growth many times over shows that rounding may have set it.
         felt = mixes & (abs(shift) * xp.maximum(slowest, 8 * plan.spacing(0)) > 2)
         bias = xp.where(felt & (abs(shift) > plan.tolerance(0.0) / 10), np.inf, doubt * abs(shift))
-        sign = (doubt * abs(latest) > outcome.audited.sum() * plan.tolerance(0.0) / 2).any(-1)
+        sign = (doubt * abs(latest) > outcome.audited * plan.tolerance(0.0) / 2).any(-1)
         gone = tally.vanished >= time[0]
         after = self._replace(
             stage=xp.full_like(self.stage, stage + 1),
@@ -125,9 +125,10 @@ class Standing(NamedTuple):
             bias=xp.where(gone, 0.0, bias),
         )
         spent = (steps > plan.limit) * int(Code.STEP_LIMIT)
-        failure = xp.where(outcome.alive, spent, int(Code.DIVERGED))
+        failure = xp.where(outcome.fault > 0, outcome.fault, spent)
         kept = jax.tree.map(lambda old, new: xp.where(failure > 0, old, new), self, after)
-        return kept._replace(failure=xp.full_like(self.failure, failure))
+        made_of_rounding = (track.discrete and not mixes) & ((abs(shift) > 0.01) & ~gone).any(-1)
+        return kept._replace(failure=xp.where(made_of_rounding, int(Code.ROUNDING), failure))
 
     def is_done(self, plan: Plan, cells: np.ndarray) -> Any:
         """Whether each lane meets the tolerance, or surely does not matter to its cell."""
@@ -142,7 +143,8 @@ class Standing(NamedTuple):
     def judged(self, plan: Plan, ran: Any, cells: np.ndarray) -> tuple["Standing", Any]:
         """With finer steps for those that `ran` and need them; and which lanes have more to do."""
         xp, tol, largest = arrays_for(plan, self), plan.tolerance(self.value), self.bias.max(-1)
-        waiting = ~self.is_done(plan, cells) & (self.failure == 0)
+        at_best = ((self.noise < 1.2 * plan.track.blur) & (tol < plan.track.blur)).all(-1)
+        waiting = ~self.is_done(plan, cells) & (self.failure == 0) & ~at_best
         # One stage can show a large drift by chance. Two in a row are believed, and an early new
         # start costs little. Otherwise the bias can wait until it matters beside the noise.
         early = ((self.signs > 1) & (self.stage <= 3))[:, None]

@@ -72,7 +72,13 @@ class Scheme(NamedTuple):
 
         def leg(table: Table, first: Any, vectors: Vectors) -> tuple[Vectors, Array]:
             rates = table.rates(pulls, self.links, first, steps, dtype)
-            rows, step = tangents.split(vectors), lambda k, rows: self.step(*rates(k), rows)
+            rows = tangents.split(vectors)
+
+            def step(k: Any, rows: Rows) -> Rows:
+                h, rate = rates(k)
+                rows = self.step(h, rate, rows)
+                return jax.tree.map(jnp.add, rows, rate(3, rows)) if table.jumps else rows
+
             rows = (
                 step(0, rows)
                 if steps == 1
@@ -167,8 +173,12 @@ def advance(
     (spacing, limit), stretch = limits, track.stretch(batch.tangents.parts)
     capacity, pause = min(stretch, _TABLE), run.steps + stretch
 
+    if scheme.discrete:  # where there is no step to halve, but rounding may matter
+        stir = 1 + batch.shake / 100 * (np.arange(piece.rows.shape[1]) > 1)
+        piece = piece._replace(rows=piece.rows * stir)
+
     def unfinished(run: Run, at: Cursor) -> Array:
-        return piece.alive & (at.passed < piece.steps * batch.parts) & (run.steps <= limit)
+        return (piece.fault == 0) & (at.passed < piece.steps * batch.parts) & (run.steps <= limit)
 
     def one_table(carry: tuple[Run, Cursor]) -> tuple[Run, Cursor]:
         table, at = track.tabulate(piece, batch.clock, batch.parts, carry[1], capacity)

@@ -18,10 +18,11 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
+from ..numerics.codes import Code
 from ..numerics.loops import barrier, one_kernel, repeat
 from ..numerics.matrices import Scaled, epsilon, log_radius, matmul
 from ..variational.periodic import OnCycle
-from .estimate import Code, Options
+from .estimate import Options
 from .floquet import step_limit
 from .monodromy import by_solver
 
@@ -36,10 +37,20 @@ _STARTS = np.arange(8) / 8  # in units of 1/q
 _RESAMPLE = np.fft.irfft(np.fft.rfft(np.eye(8)) * [1, 1, 1, 1, 0.5], 2048) * 256
 
 
+def _resolution() -> float:
+    return max(1e-10, 16 * epsilon())
+
+
+def is_resonant(ratio: np.ndarray) -> bool:
+    """Whether a known ratio of two periods counts as a small fraction."""
+    multiples = ratio * np.arange(1, _RESONANT + 1)
+    return bool((abs(multiples - multiples.round()) <= _resolution() * multiples).any())
+
+
 def fraction(ratio: Array, least: Array) -> tuple[Array, Array]:
     """The first convergent p/q of `ratio` with q of at `least` so much, or a small exact one.
     If that would be far too large, it is a fraction on the way to it."""
-    resolution = max(1e-10, 16 * epsilon()) * ratio
+    resolution = _resolution() * ratio
 
     def going(carry: Any) -> Array:
         (p, q), _, _ = carry
@@ -63,7 +74,8 @@ def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
     rtol = jnp.clip(3 * rtol / 3.0**level, 1e3 * epsilon(), 1e-4)
 
     def fill(block: Array, table: Scaled) -> Scaled:
-        moved = system._replace(phase=(block * _BLOCK + jnp.arange(_BLOCK)) / count)
+        first = system.state.lag / system.clock.cycle
+        moved = system._replace(phase=(first + (block * _BLOCK + jnp.arange(_BLOCK)) / count) % 1)
         matrices, log = by_solver(moved, 1, options.solver, rtol, step_limit(system, options))
         found = Scaled(jnp.moveaxis(matrices, -1, 0), jnp.full(_BLOCK, log))
         put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0)  # noqa: E731
@@ -115,7 +127,10 @@ def _at_level(system: OnCycle, options: Options, level: Array, least: Array) -> 
         Scaled(products.matrix[..., 0], products.log)
     )  # in resonance, the phase counts
     growth = table.log + jnp.where(q > _RESONANT, _mean_log_radius(products), own) / q
-    return growth / system.span(), system.speed() * abs(ratio - p / q), q
+    slip = abs(ratio - p / q) + jnp.where(
+        q > _RESONANT, 0, system.state.lag_error / system.clock.cycle
+    )
+    return growth / system.span(), system.speed() * slip, q
 
 
 def torus_exponent(system: OnCycle, options: Options) -> tuple[Array, Array, Array]:

@@ -7,15 +7,35 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._checks import is_traced
 from .._types import Array, Frozen
 from ..models.model import Model
+from ..numerics.codes import REASONS, Code
+from ..numerics.matrices import balancing
 from .orbit import Node, jacobians_along
 
 
-class _Common:
-    """Declared outside the dataclasses, so that a state need not hold it. See `Constant`."""
+class OrbitError(ValueError):
+    """There is no synchronous state to analyse, for the reason with this `code`."""
 
-    common: Any
+    def __init__(self, model: Model, code: Code) -> None:
+        self.code, reason = code, f"For {model!r}, {REASONS[code]}."
+        if code is Code.DIVERGED:
+            reason = (
+                f"The orbit of {model!r} diverges, so there is no synchronous state to analyse. "
+                "Choose x0 in the basin of an attractor, or change the parameters."
+            )
+        elif code is Code.NOT_FINITE:
+            reason = f"The orbit of {model!r} reaches a state at which f is NaN. Check f and x0."
+        super().__init__(reason)
+
+
+class _Common:
+    """Declared outside the dataclasses, so that each state may hold these in its own order."""
+
+    common: Any  # see `Constant`
+    unit: Any  # the rate to which default tolerances refer
+    neutral: Any  # whether an error along the orbit would pile up, and change the exponents
 
 
 class State(_Common, Frozen):
@@ -53,13 +73,17 @@ class Constant(State):
     and Dh is `h`. It serves as its own node, a linear one that rests at 0.
 
     A 1-D map with h = c·f is the constant (1, c) times a scalar that is common to all nodes, and
-    that scalar's own exponent is the `common` estimate, to be added to any result.
+    that scalar's own exponent is the `common` estimate, to be added to any result. `scale` is as
+    for a model.
     """
 
     jacobian: Float[Array, "d d"]
     h: Float[Array, "d d"]
     discrete: bool = eqx.field(static=True)
     common: Any = None
+    unit: Any = 1.0
+    neutral: Any = False
+    scale: Any = None
 
     @property
     def dimension(self) -> int:
@@ -81,11 +105,20 @@ class Constant(State):
     def jacobians(self, t: Any, x: Array) -> tuple[Array, Array]:
         return self.jacobian, self.h
 
+    def switching(self) -> None:
+        return None
+
+    def longest_step(self) -> float:
+        return np.inf
+
 
 class Wandering(State):
-    """The orbit from `x0`, whatever it does: it may be chaotic, forced or quasi-periodic."""
+    """The orbit from `x0`, whatever it does: it may be chaotic, forced or quasi-periodic. If the
+    model is traced, nothing has been found out about it, and it has no `unit`."""
 
     model: Model
+    unit: Any = None
+    neutral: Any = None
     common: None = None
 
     regular: ClassVar[bool] = False
@@ -99,11 +132,19 @@ class Wandering(State):
 
 
 class Cycle(State):
-    """A stable limit cycle: a point on it and its period, solved coarsely and then finely."""
+    """A stable limit cycle: a point on it and its period, solved coarsely and then finely.
+
+    The orbit from `x0` comes to pass that point at the time `lag`, give or take `lag_error`. This
+    matters only in resonance with a network, and such a cycle is marked `neutral`.
+    """
 
     model: Model
     points: Float[Array, "2 d"]
     periods: Float[Array, " 2"]
+    lag: Any
+    lag_error: Any
+    unit: Any
+    neutral: Any = False
     common: None = None
 
     @property
@@ -111,4 +152,24 @@ class Cycle(State):
         return self.model
 
     def point(self) -> Array:
-        return self.points[1]
+        return self.model.initial_state() if self.neutral else self.points[1]
+
+
+def unit_for(motion: Any, response: Any) -> np.ndarray:
+    """A power of ten, which is 1 unless the `motion` is very fast or even the `response` to a
+    disturbance is very slow. A stiff node responds quickly, and yet has small exponents."""
+    far = motion > 30 or 0 < response < 0.01
+    return np.asarray(10.0 ** np.round(np.log10(3 * motion)) if far else 1.0)
+
+
+def constant(jacobian: Any, h: Any, discrete: bool, scale: Any = None) -> Constant:
+    """In balanced variables, and with its unit. For a fast node the slowest rate sets that."""
+    if is_traced(jacobian):
+        return Constant(jacobian, h, discrete, unit=np.ones(()))
+    jacobian = np.asarray(jacobian)
+    if (own := balancing(jacobian)) is not None:
+        jacobian, h = (matrix * own / own[:, None] for matrix in (jacobian, h))
+        scale = own if scale is None else own * scale
+    rates = np.abs(np.linalg.eigvals(jacobian))
+    slowest = 1.0 if discrete else rates[rates >= 1e-9 * rates.max()].min()
+    return Constant(jacobian, h, discrete, unit=unit_for(slowest, 1.0), scale=scale)

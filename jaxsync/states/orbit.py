@@ -13,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from .._checks import arrays_for
+from .._checks import arrays_for, on_host
 from .._types import Array
+from ..numerics.codes import Code
 from ..numerics.functions import compiled
+from ..numerics.jumps import Crossing, Switching
 from ..numerics.loops import across, barrier, in_kernels, one_kernel
 from ..numerics.march import Control, Position, paired
 from ..numerics.matrices import epsilon
@@ -24,7 +26,7 @@ from ..numerics.steppers import is_implicit, stepper
 
 PIECE = 16384  # steps in a piece, unless more are asked for and are cheap to hold
 _STABLE = 2.5  # a step times the largest eigenvalue of Df
-_ESCAPE = 1e15  # an orbit that has grown by this factor has diverged
+_ESCAPE = 1e30  # an orbit that has grown by this factor has diverged
 
 
 class Node(Protocol):
@@ -38,20 +40,22 @@ class Node(Protocol):
     def h(self) -> Any: ...
     def dynamics(self, t: Any, x: Array) -> Array: ...
     def jacobians(self, t: Any, x: Array) -> tuple[Array, Array]: ...
+    def switching(self) -> Switching | None: ...
+    def longest_step(self) -> Any: ...
 
 
 def escaped(x: Array, start: Array) -> Array:
-    return ~(jnp.abs(x).max() < _ESCAPE * (1 + jnp.abs(start).max()))
+    return ~(jnp.abs(x).max() / (1 + jnp.abs(start).max()) < _ESCAPE)
 
 
 class Piece(NamedTuple):
     """So many `steps` of an orbit, and its start. A row holds the time, the factor by which a
-    tangent vector grew, and the state; those past the last step mean nothing. `alive` is false if
-    the orbit has diverged, or cannot go on."""
+    tangent vector grew, and the state; those past the last step mean nothing. If the orbit cannot
+    go on, `fault` is the `Code` that says why."""
 
     rows: Float[Array, "room 2+d"]
     steps: Array
-    alive: Array
+    fault: Array
 
     @property
     def times(self) -> Array:
@@ -66,7 +70,7 @@ class Piece(NamedTuple):
         xp = arrays_for(self)
         taken = xp.minimum(self.steps, steps)
         return Piece(
-            xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.alive
+            xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.fault
         )
 
     def ends(self, index: Array) -> tuple[Array, Array]:
@@ -93,9 +97,12 @@ class Orbit(NamedTuple):
     seed: Any
 
     @staticmethod
-    def plain(node: Node, point: Any, solver: Any = None, seed: int = 0) -> "Orbit":
-        settings = max(1e-7, 100 * epsilon()), 1e6, np.uint32(seed)
-        return Orbit(node, point, solver, *map(np.asarray, settings))
+    def plain(
+        node: Node, point: Any, solver: Any = None, seed: int = 0, rtol: Any = 1e-7
+    ) -> "Orbit":
+        xp, longest = arrays_for(node, rtol), node.longest_step()
+        settings = xp.maximum(rtol, 100 * epsilon()), xp.minimum(longest, 1e12), np.uint32(seed)
+        return Orbit(node, point, solver, *map(on_host, settings))
 
     def start(self, nudge: float = 0.0) -> Position:
         """The tangent vector is there for the step control. The error in the state alone depends
@@ -173,6 +180,27 @@ class Orbit(NamedTuple):
         found = across(self.node.jacobians, times.ravel(), barrier(jnp.hstack(states)))
         return tuple(matrix.reshape(*matrix.shape[:2], *times.shape) for matrix in found)
 
+    def saltations(self, ends: tuple[Array, Array]) -> Array:
+        """What each of some steps adds to the identity, by crossing a surface on which f jumps."""
+
+        def one(before: Array, after: Array) -> Array:
+            crossing = Crossing.between(self.node, (before[0], before[2:]), (after[0], after[2:]))  # type: ignore[arg-type]
+            return crossing.change[:, None] * crossing.normal
+
+        return jax.vmap(one, -1, -1)(*ends)
+
+    def _fault(self, at: Position, stalled: Array) -> Array:
+        """An orbit stalls just short of where f or Df is not finite, so this looks ahead."""
+        (x, vector), rate = at.y, functools.partial(self.node.dynamics, at.t)
+        reach = 0 if self.node.discrete else 1e-6 * abs(x).max() / (abs(rate(x)).max() + 1e-30)
+        image, slope = jax.jvp(rate, (x + reach * rate(x),), (jnp.ones_like(x),))
+        lost = ~jnp.isfinite(vector if self.node.discrete else slope).all()
+        cause = jnp.where(lost, int(Code.NO_JACOBIAN), int(Code.DIVERGED))
+        cause = jnp.where(jnp.isnan(image).any(), int(Code.NOT_FINITE), cause)
+        fault = jnp.where(stalled | (lost & self.node.discrete), cause, 0)
+        gone = escaped(x, self.point) | jnp.isinf(image).any()
+        return jnp.where(at.fault > 0, at.fault, jnp.where(gone, int(Code.DIVERGED), fault))
+
 
 def _quintic(first: Any, last: Any, after: Array, before: Array) -> Array:
     """The curve that matches a state and two derivatives at each end of a step."""
@@ -189,17 +217,17 @@ def _record(*inputs: Any) -> tuple[Piece, Position]:
 
 
 def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piece, Position]:
-    control, limit = Control(orbit.solver, orbit.rtol, paired, orbit.longest), at.steps + 8 * steps
-    discrete = orbit.node.discrete
+    control = Control(orbit.solver, orbit.rtol, paired, orbit.longest, orbit.node.switching())
+    discrete, limit = orbit.node.discrete, at.steps + 8 * steps + 1000
 
     def moving(at: Position) -> Array:
-        return (at.t + at.dt > at.t) | discrete
+        return (at.t + at.dt > at.t) | discrete | (control.switching is not None and at.dt > 0)
 
     def step(carry: Any) -> Any:
         before, slope, probe, count, rows = carry
         if discrete:
             y = orbit._iterate(before.t, before.y[0]), orbit._field(before.t, before.y)[1]
-            at = Position(before.t + 1, y, before.dt, before.steps + 1)
+            at = before._replace(t=before.t + 1, y=y, steps=before.steps + 1)
         else:
             probe, longest = orbit._stable_step(before, probe)
             at, slope = control._replace(longest=longest).attempt(orbit._field, before, stop, slope)
@@ -219,25 +247,29 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
 
     def going(carry: Any) -> Array:
         at, _, _, count, _ = carry
-        return (at.t < stop) & (count < steps) & (at.steps < limit) & moving(at)
+        return at.goes_on(stop, limit) & (count < steps) & moving(at)
 
     first = jnp.concatenate([at.t[None], jnp.ones(1), at.y[0]])
     rows = lax.dynamic_update_index_in_dim(jnp.zeros((orbit.room + 1, len(first))), first, 0, 0)
     slope = None if discrete else control.first_slope(orbit._field, at)
     carry = at, slope, (at.y[1], jnp.zeros(())), jnp.zeros((), int), rows
     at, _, _, count, rows = lax.while_loop(going, step, carry)
-    return Piece(rows, count, moving(at) & (at.steps < limit) & ~escaped(at.y[0], orbit.point)), at
+    return Piece(rows, count, orbit._fault(at, ~moving(at) | (at.steps >= limit))), at
 
 
 _jacobians = compiled(lambda orbit, piece, k, t: orbit.jacobians(piece.ends(k), t[None]))
 _jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))
 
 
+def jacobians_at(node: Node, times: Array, states: Array) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(_jacobians_at(node, times, states))
+
+
 def jacobians_along(node: Node, point: Array) -> tuple[np.ndarray, np.ndarray]:
     """Df and Dh at the first few thousand steps of an orbit."""
     orbit = Orbit.plain(node, point)
-    piece = jax.device_get(orbit.record(orbit.start(), np.inf, 4096)[0]).first(4096)
-    return jax.device_get(_jacobians_at(node, piece.times[1:], piece.states[1:]))
+    piece = jax.device_get(orbit.record(orbit.start(), np.inf, 8192)[0]).first(8192)
+    return jacobians_at(node, piece.times[1:], piece.states[1:])
 
 
 def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any, Any, Any]:
@@ -258,7 +290,7 @@ def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any,
     while len(times):
         if piece.times[-1] <= times[0]:
             piece, at = after(at)
-        inside = times[:PIECE][(times[:PIECE] < at.t) | ~piece.alive]
+        inside = times[:PIECE][(times[:PIECE] < at.t) | (piece.fault > 0)]
         padded = np.resize(inside, PIECE)
         index = np.searchsorted(piece.times, padded, "right") - 1
         found = jax.device_get(_jacobians(orbit, piece, index, padded))

@@ -1,4 +1,4 @@
-"""Finds out whether the synchronous orbit rests, repeats, wanders or diverges."""
+"""Finds out whether the synchronous orbit rests, repeats, wanders or fails."""
 
 from typing import Any
 
@@ -6,126 +6,15 @@ import jax
 import numpy as np
 
 from .._progress import report
-from .._types import Array
 from ..models.model import Model
-from ..numerics.functions import compiled, depends
-from ..numerics.march import Control, paired, propagate
-from ..numerics.matrices import Scaled, epsilon
-from .kinds import Constant, Cycle, State, Wandering
-from .orbit import Orbit
+from ..numerics.codes import Code
+from ..numerics.matrices import balancing, epsilon
+from .cycles import cycle_in
+from .equilibria import is_at_rest, nearby_sink, resting_at
+from .kinds import OrbitError, State, Wandering, unit_for
+from .orbit import Orbit, jacobians_at
 
 _STAGE_STEPS = 8192
-_CYCLE_STEPS = 4_000_000
-
-
-class DivergenceError(ValueError):
-    def __init__(self, model: Model) -> None:
-        super().__init__(
-            f"The orbit of {model!r} diverges, so there is no synchronous state to analyse. "
-            "Choose x0 in the basin of an attractor, or change the parameters."
-        )
-
-
-_linearised = compiled(lambda m, x: (m.dynamics(0.0, x), *m.jacobians(0.0, x)))
-
-
-@compiled
-def _around(
-    model: Model, x: Array, period: Array, solver: Any, rtol: Array
-) -> tuple[Array, Scaled]:
-    """The state after `period`, and its derivative by `x`."""
-
-    def rates(t: Array, x: Array) -> tuple[Array, Array]:
-        return model.dynamics(t, x), model.jacobians(t, x)[0]
-
-    control, start = Control(solver, rtol, paired), (x, np.eye(x.size))
-    return propagate(lambda _: (rates, np.inf), start, period, control, _CYCLE_STEPS)
-
-
-def _resting_at(model: Model, x: np.ndarray) -> Constant:
-    _, jacobian, coupling = jax.device_get(_linearised(model, x))
-    return Constant(jacobian, coupling, model.discrete)
-
-
-def _residual(model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The function whose zeros are equilibria, and its Jacobian."""
-    rate, jacobian, _ = jax.device_get(_linearised(model, x))
-    return (rate - x, jacobian - np.eye(x.size)) if model.discrete else (rate, jacobian)
-
-
-def _is_at_rest(model: Model, x: np.ndarray) -> bool:
-    residual, jacobian = _residual(model, x)
-    return bool((np.abs(residual) <= 4 * epsilon() * np.abs(jacobian) @ np.abs(x)).all())
-
-
-def _nearby_sink(model: Model, x: np.ndarray, size: float) -> np.ndarray | None:
-    """The stable equilibrium that `x` has all but reached, if there is one."""
-    point = x
-    for _ in range(5):
-        residual, jacobian = _residual(model, point)
-        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
-            return None
-        rates = np.linalg.eigvals(jacobian)
-        if (np.abs(rates + 1) >= 1 if model.discrete else rates.real >= 0).any():
-            return None
-        correction = np.linalg.solve(jacobian, residual)
-        point = point - correction
-        if np.abs(point - x).max() > 1e-5 * size:
-            return None
-    return point if np.abs(correction).max() <= 100 * epsilon() * size else None
-
-
-def _until_slowest(times: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The record up to a late point of slow motion. Begun in a fast jump, a cycle's monodromy
-    matrix is badly conditioned."""
-    half = len(times) // 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        speeds = np.abs(np.diff(states[half:], axis=0)).max(1) / np.diff(times[half:])
-    end = half + 2 + np.flatnonzero(speeds <= 2 * np.nanmin(speeds))[-1]
-    return times[:end], states[:end]
-
-
-def _return_times(model: Model, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """How long before its end the orbit passed close to where it ends, most recent first."""
-    extent = np.ptp(states, axis=0)
-    scale = extent + 1e-6 * extent.max() + 1e-300
-    offsets = (states - states[-1]) / scale
-    height = offsets @ (_residual(model, states[-1])[0] / scale)
-    (before,) = np.nonzero((height[:-1] < 0) & (height[1:] > 0))
-    share = height[before] / (height[before] - height[before + 1])
-    gaps = offsets[before] + share[:, None] * (offsets[before + 1] - offsets[before])
-    crossings = times[before] + share * (times[before + 1] - times[before])
-    return (times[-1] - crossings[np.abs(gaps).max(1, initial=0) < 0.01])[::-1]
-
-
-def _shoot(model: Model, x: np.ndarray, period: float, extent: float, solver: Any) -> Cycle | None:
-    """Newton's method for a stable cycle through the neighbourhood of `x`."""
-    guess, d, solutions = x, x.size, []
-    fine = max(1e-13 if solver is None else 1e-10, 8 * epsilon())
-    for rtol in (50 * fine, fine):
-        for _ in range(8):
-            end, product = _around(model, x, np.asarray(period), solver, np.asarray(rtol))
-            if not float(product.log) < 50:
-                return None
-            monodromy = np.asarray(product.matrix, float) * np.exp(float(product.log))
-            others = np.linalg.eigvals(monodromy)
-            others = np.delete(others, np.argmin(np.abs(others - 1)))
-            if (np.abs(others) > 1 - 1e-6).any():
-                return None
-            rate = _residual(model, x)[0]
-            system = np.block([[monodromy - np.eye(d), rate[:, None]], [rate, 0]])
-            correction = np.linalg.lstsq(system, np.append(x - np.asarray(end), 0))[0]
-            x, period = x + correction[:d], period + correction[d]
-            if np.abs(x - guess).max() > max(1e-3, 1e4 * epsilon()) * extent or period <= 0:
-                return None
-            miss = max(np.abs(correction[:d]).max() / extent, abs(correction[d]) / period)
-            if miss <= 100 * rtol:
-                break
-        if miss > 1e5 * rtol:
-            return None
-        solutions.append((x, period))
-    points, periods = map(np.array, zip(*solutions, strict=True))
-    return Cycle(model, points, periods)
 
 
 def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:
@@ -136,28 +25,70 @@ def _is_fleeing(times: np.ndarray, states: np.ndarray) -> bool:
     return bool((np.diff(sizes) > 0).all() and spans[-1] < 0.99 * spans[0])
 
 
-def survey(model: Model, solver: Any) -> State:
+def _unit(model: Model, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """From how often the variables cross their range, and from the rates in Df."""
+    if model.discrete:
+        return np.ones(())
+    own = jacobians_at(model, times[-_STAGE_STEPS:], states[-_STAGE_STEPS:])[0]
+    response = np.sqrt(np.abs(own * own.swapaxes(1, 2)).max((1, 2))).mean()
+    turns = (np.abs(np.diff(states, axis=0)).sum(0) / (np.ptp(states, axis=0) + 1e-300)).max()
+    return unit_for(turns / np.ptp(times) if turns > 10 else response / 10, response)
+
+
+def _neutral_directions(model: Model, times: np.ndarray, states: np.ndarray) -> int:
+    """How many Lyapunov exponents this stretch cannot tell from 0."""
+    d, count = model.dimension, len(times) // _STAGE_STEPS
+    if model.discrete or model.switching() is not None or not 2 < d <= 12:
+        return 0
+    frame, growth, one = np.eye(d), np.zeros(d), np.eye(d)
+    for t, x in zip(np.split(times, count), np.split(states, count), strict=True):
+        own, h = jacobians_at(model, t, x)[0], np.diff(t)[:, None, None]
+        slope = np.gradient(own, t, axis=0)
+        middle = h * ((own[:-1] + own[1:]) / 2 + h / 8 * (slope[:-1] - slope[1:]))
+        first = h * own[:-1]
+        second = middle @ (one + first / 2)
+        third = middle @ (one + second / 2)
+        steps = one + (first + 2 * (second + third) + h * own[1:] @ (one + third)) / 6
+        steps = np.concatenate([steps, one[None]])
+        for _ in range(4):
+            steps = steps[1::2] @ steps[::2]
+        for step in np.nan_to_num(steps):
+            frame, triangle = np.linalg.qr(step @ frame)
+            growth += np.log(np.abs(triangle.diagonal()) + 1e-300)
+    return int((np.abs(growth) < 8).sum())
+
+
+def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
     """What the orbit from `x0` settles on. The model's values must be known, not traced."""
-    x = np.asarray(model.initial_state())
-    autonomous = not depends(lambda t: model.dynamics(t, x), 0.0)
-    if autonomous and _is_at_rest(model, x):
-        return _resting_at(model, x)
-    orbit = Orbit.plain(model, x, solver)
+    x, autonomous = np.asarray(model.initial_state()), model.is_autonomous()
+    if autonomous and is_at_rest(model, x):
+        return resting_at(model, x)
+    orbit = Orbit.plain(model, x, solver, rtol=rtol)
     at, size = orbit.start(), float(np.abs(x).max())
-    history, fleeing = (np.zeros(0), np.zeros((0, x.size))), 0
+    history, fleeing, spans = (np.zeros(0), np.zeros((0, x.size))), 0, []
     for stage in range(24):
         report()
         piece, at = jax.device_get(orbit.record(at, np.inf, _STAGE_STEPS))
-        if not piece.alive:
-            raise DivergenceError(model)
         piece = piece.first(_STAGE_STEPS)
+        if piece.fault:
+            raise OrbitError(model, Code(piece.fault))
         times, states = piece.times[1:], piece.states[1:]
         x, size = states[-1], max(size, float(np.abs(states).max()))
-        fleeing = fleeing + 1 if _is_fleeing(times, states) else 0
+        if stage == 0 and model.scale is None:
+            scale = balancing(np.abs(jacobians_at(model, times, states)[0]).mean(0))
+            if scale is not None:
+                return survey(model.rescaled(scale), solver)
+        fleeing, spans = fleeing + 1 if _is_fleeing(times, states) else 0, [*spans, np.ptp(times)]
         if fleeing >= 8 and np.abs(x).max() > 1e3 * (1 + np.abs(model.x0).max()):
-            raise DivergenceError(model)
-        if autonomous and (sink := _nearby_sink(model, x, size)) is not None:
-            return _resting_at(model, sink)
+            raise OrbitError(model, Code.DIVERGED)
+        # An orbit that comes to rest on a surface crosses it ever faster.
+        if stage == 8 and (np.diff(np.log(spans)) < -0.05).all() and model.switching() is not None:
+            raise OrbitError(model, Code.SLIDES)
+        sink, has_neighbours = nearby_sink(model, x, size) if autonomous else (None, False)
+        if has_neighbours and rtol > 1e-12 and solver is None and not model.discrete:
+            return survey(model, solver, 1e-13)  # since every error moves it along the family
+        if sink is not None:
+            return resting_at(model, sink)
         if stage == 0:
             continue
         history = np.append(history[0], times), np.vstack([history[1], states])
@@ -166,12 +97,12 @@ def survey(model: Model, solver: Any) -> State:
         if not autonomous or model.discrete or piece.is_chaotic():
             break
         if stage in (1, 2, 5, 11, 23):
-            extent = float(np.ptp(history[1], axis=0).max())
-            recent = _until_slowest(*history)
-            for period in _return_times(model, *recent)[:4]:
-                if (cycle := _shoot(model, recent[1][-1], period, extent, solver)) is not None:
-                    return cycle
-    return Wandering(model)
+            cycle = cycle_in(model, *history, solver, _unit(model, *history))
+            if np.isfinite(cycle.periods).all():
+                return cycle
+    # Beside the direction of the flow, each conserved quantity gives one.
+    neutral = _neutral_directions(model, *history) > autonomous
+    return Wandering(model, _unit(model, *history), np.asarray(neutral))
 
 
 def coupling_ratio(state: State) -> Any:

@@ -13,6 +13,7 @@ from ..networks.weighted import SparseNetwork
 from ..numerics.loops import barrier
 from ..numerics.matrices import largest, norm
 from ..numerics.planar import Planar, Traceless, combination
+from ..numerics.programs import has_corners
 from ..numerics.steppers import Field
 from ..states.kinds import Constant, Cycle
 from .generator import generator, real_form
@@ -88,6 +89,14 @@ class Periodic(NamedTuple):
             basis = self.basis()
             laplacian = basis.T @ self.net.operator(segment)(phase, basis)
         return generator(self.state.jacobian, self.state.h, self.sigma * laplacian)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the generator may jump at times that are not known."""
+        return self.clock.rough
+
+    def switching(self) -> None:
+        return None
 
     def motion(self, level: Any) -> tuple[Array, Motion]:
         """The state that is integrated along with the solutions, here none, and its motion."""
@@ -176,7 +185,7 @@ class OnCycle(NamedTuple):
         return jnp.asarray(self.state.periods)[jnp.minimum(level, 1)]
 
     def speed(self) -> Array:
-        own, coupling = map(norm, self.state.model.jacobians(0.0, self.state.point()))
+        own, coupling = map(norm, self.state.model.jacobians(0.0, self.state.points[1]))
         return own + jnp.abs(self.sigma) * self.net.strength() * coupling
 
     def blur(self, rounding: float) -> Array:
@@ -184,6 +193,13 @@ class OnCycle(NamedTuple):
 
     def silenced(self, condition: Any) -> "OnCycle":
         return self._replace(sigma=jnp.where(condition, 0.0, self.sigma))
+
+    @property
+    def is_rough(self) -> bool:
+        return self.clock.rough or has_corners(self.state.model.dynamics, 0.0, self.state.point())
+
+    def switching(self) -> Any:
+        return self.state.model.switching()
 
     def motion(self, level: Any) -> tuple[Array, Motion]:
         clock, model = self.clock, self.state.model

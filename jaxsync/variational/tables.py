@@ -18,10 +18,12 @@ from .._checks import arrays_for, is_traced, on_host
 from .._types import Array
 from ..networks.timing import Clock
 from ..numerics.functions import ByValue, compiled
-from ..numerics.loops import barrier, in_kernels
+from ..numerics.loops import barrier, in_kernels, persist
 from ..numerics.march import Position
 from ..numerics.matrices import epsilon
+from ..numerics.programs import has_corners
 from ..numerics.statistics import scatter
+from ..numerics.steppers import order_of
 from ..states.kinds import State
 from ..states.orbit import Orbit, Piece
 from .generator import Links, Rows, action
@@ -40,6 +42,7 @@ class Cursor(NamedTuple):
 class Table(NamedTuple):
     """So many `steps` between `edges`; the rest have no length. `times` are the edges on the
     network's clock. The Jacobians are those at each step's start, and for a flow at its middle too.
+    If f jumps, a third place holds what the step's saltation matrix adds to the identity.
     A constant Dh is held once."""
 
     edges: Float[Array, " steps+1"]
@@ -47,6 +50,10 @@ class Table(NamedTuple):
     own: Float[Array, "d d places steps+1"]
     coupling: Array
     steps: Array
+
+    @property
+    def jumps(self) -> bool:
+        return self.own.shape[2] > 2
 
     def by_step(self) -> "Table":
         """A table of one step for each, stacked on a new first axis, and without a constant Dh."""
@@ -58,7 +65,7 @@ class Table(NamedTuple):
         self, pulls: Pulls, links: Links, first: Any, steps: int, dtype: Any
     ) -> Callable[[Array], tuple[Array, Callable[[int, Rows], Rows]]]:
         """For each of some steps from `first` on, by its number: its length, and the generator's
-        action at its start (0), middle (1) and end (2)."""
+        action at its start (0), middle (1) and end (2). Stage 3 is the whole effect of any jump."""
         edges, times = (
             x if len(x) == steps + 1 else lax.dynamic_slice_in_dim(x, first, steps + 1)
             for x in self[:2]
@@ -69,6 +76,9 @@ class Table(NamedTuple):
             pull = pull_in(k)
 
             def rate(stage: int, rows: Rows) -> Rows:
+                if stage == 3:
+                    jump = self.own[..., 2, first + k].astype(dtype)
+                    return action(jump, jump, None, rows)
                 own, coupling = (
                     (m[..., stage % 2, first + k + stage // 2] if m.ndim > 2 else m).astype(dtype)
                     for m in (self.own, self.coupling)
@@ -82,12 +92,14 @@ class Table(NamedTuple):
 
 class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
-    of Dh along it, and the network's clock reads `tempo`·t + `offset`."""
+    of Dh along it, `neutral` as for a state, `rough` whether Df jumps within steps, and the network's clock reads `tempo`·t + `offset`."""
 
     orbit: Orbit
     start: Position
     pace: Any
     grip: Any
+    neutral: Any
+    rough: Any
     tempo: Any = np.ones(())
     offset: Any = np.zeros(())
 
@@ -96,12 +108,17 @@ class Track(NamedTuple):
         """For exponents to within `tol`. The orbit's error acts once in each step, so its own
         tolerance follows from a first trial's pace; up to a point, since a fast node has large
         exponents, for which a default `tol` is relative."""
-        inputs = state.node, state.point(), solver, tol, on_host(longest)
-        orbit, pace, grip = _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
+        inputs = state, solver, tol, on_host(longest)
+        orbit, pace, *traits = (
+            _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
+        )
         # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
-        pace = pace * (1 - 0.01 * (not orbit.node.discrete) * scatter(seed, 7))
-        orbit = orbit._replace(longest=on_host(1.5 * pace), seed=seed)
-        return Track(orbit, orbit.start(1e-9), on_host(pace), grip)
+        share = 1 - 0.01 * (not orbit.node.discrete) * scatter(seed, 7)
+        pace = pace * share
+        orbit = orbit._replace(
+            longest=on_host(arrays_for(pace).minimum(1.5 * pace, orbit.longest * share)), seed=seed
+        )
+        return Track(orbit, orbit.start(1e-9), on_host(pace), *map(on_host, traits))
 
     @property
     def discrete(self) -> bool:
@@ -110,6 +127,13 @@ class Track(NamedTuple):
     @property
     def dimension(self) -> int:
         return self.orbit.node.dimension
+
+    @property
+    def blur(self) -> Any:
+        """The error in an exponent that comes from the orbit."""
+        if self.discrete:
+            return 4 * epsilon()
+        return self.orbit.rtol / self.pace / _margin(self.orbit.solver)
 
     def stretch(self, parts: int = 1) -> int:
         """So many steps that their table is small, and vectors of so many `parts` take them in a
@@ -127,33 +151,62 @@ class Track(NamedTuple):
         return in_kernels(lambda inputs: _table(*inputs), inputs)
 
 
-def _tried(inputs: Any) -> tuple[Orbit, Any, Any]:
-    (node, point, solver, tol, longest), xp, pace = inputs, arrays_for(inputs), 0.1
-    for _ in range(1 if node.discrete else 2):
-        rtol = xp.clip(tol * xp.maximum(pace, 0.04) / 2, max(1e-12, 64 * epsilon()), 1e-4)
-        orbit = Orbit(node, point, solver, xp.asarray(rtol), longest, np.zeros((), np.uint32))
-        trial = orbit.record(orbit.start(1e-9), np.inf, _TRIAL_STEPS)[0]
-        pace, grip = jax.tree.map(xp.asarray, _measure(orbit, trial))
-    return orbit, pace, grip
+def _margin(solver: Any) -> float:
+    """By how much a kept step is better than the estimate of its error."""
+    return 10.0 if order_of(solver) > 3 else 1.0
+
+
+def _tried(inputs: Any) -> tuple[Any, ...]:
+    """The orbit and its traits, from trials that go on until its tolerance suits its pace."""
+    (state, solver, tol, longest), xp = inputs, arrays_for(inputs)
+    orbit = Orbit.plain(state.node, state.point(), solver)
+    orbit = orbit._replace(longest=xp.asarray(xp.minimum(orbit.longest, longest)))
+    unit = 1 if state.unit is None else state.unit
+
+    def wanted(pace: Any, neutral: Any) -> Any:
+        rtol = tol * xp.minimum(xp.maximum(pace, 0.04 / unit) / 2, pace * _margin(solver) / 4)
+        # A solver of low order would take for ever at the tolerance that a neutral orbit deserves.
+        rtol = xp.minimum(rtol, 1e-4) * xp.where(neutral, 10.0 ** -min(order_of(solver), 5), 1)
+        return xp.asarray(xp.maximum(rtol, max(1e-13, 64 * epsilon())))
+
+    def trial(carry: Any) -> Any:
+        count, _, pace, _, neutral, _ = carry
+        tried = orbit._replace(rtol=wanted(pace, neutral))
+        piece = tried.record(tried.start(1e-9), np.inf, _TRIAL_STEPS)[0]
+        pace, grip, lossless, rough = map(xp.asarray, _measure(tried, piece))
+        return count + 1, tried.rtol, pace, grip, neutral | (lossless & (not state.regular)), rough
+
+    def unsuitable(carry: Any) -> Any:
+        count, rtol, pace, _, neutral, _ = carry
+        return (count < 2 - state.node.discrete) | (
+            (count < 8) & (rtol > 2 * wanted(pace, neutral))
+        )
+
+    first = 0, np.inf, 0.1 / unit, 0.0, False if state.neutral is None else state.neutral, False
+    _, rtol, *traits = persist(unsuitable, trial, tuple(map(xp.asarray, first)))
+    return orbit._replace(rtol=rtol), *traits
 
 
 _known_trial = functools.lru_cache(256)(lambda key: _tried(key.tree))
 
 
 @compiled
-def _measure(orbit: Orbit, trial: Piece) -> tuple[Array, Array]:
+def _measure(orbit: Orbit, trial: Piece) -> tuple[Any, ...]:
+    """The pace, the grip, whether volumes keep their size, as in a Hamiltonian flow, and whether
+    the node is rough, as a map always is."""
     half, trial = _TRIAL_STEPS // 2, trial.first(_TRIAL_STEPS)
     pace = (trial.times[2 * half] - trial.times[half]) / half
     if orbit.node.discrete:
-        return jnp.ones(()), jnp.zeros(())
-    pace = jnp.where((pace > 0) & (pace < 1e5), pace, 0.1)
-    coupling = jax.vmap(orbit.node.jacobians)(trial.times[:half], trial.states[half : 2 * half])[1]
+        return jnp.ones(()), jnp.zeros(()), False, True
+    pace = jnp.where((pace > 0) & (pace < 1e11), pace, 0.1)
+    own, coupling = jax.vmap(orbit.node.jacobians)(trial.times, trial.states)
+    losses = jnp.trapezoid(jnp.trace(own, axis1=1, axis2=2), trial.times)
     power = coupling = coupling if callable(orbit.node.h) else coupling[:1]
     size = jnp.abs(coupling).max() + 1e-30
     for _ in range(3):
         power = (power[..., None] * coupling[:, None] / size).sum(2)
     grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
-    return pace, grip
+    return pace, grip, abs(losses) < 8, has_corners(orbit.node.dynamics, 0.0, orbit.point)
 
 
 def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -190,6 +243,10 @@ def _table(
     count = jnp.clip(count, 0, capacity).astype(int)
     middles = [] if track.discrete else [(edges + jnp.append(edges[1:], edges[-1])) / 2]
     own, coupling = track.orbit.jacobians(ends, jnp.stack([edges, *middles]))
+    if track.orbit.node.switching() is not None:
+        last_part = jnp.diff(jnp.floor(index / parts), append=-1) > 0
+        jump = jnp.where(last_part, track.orbit.saltations(ends), 0)
+        own = jnp.concatenate([own, jump[:, :, None]], 2)
     h = track.orbit.node.h
     coupling = coupling if callable(h) else jnp.asarray(h)
     table = Table(edges, track.tempo * edges + track.offset, own, coupling, count)

@@ -1,0 +1,133 @@
+"""Γ once more, from how fast nearby states of the nonlinear equations draw apart.
+
+A fault in the main method must not be able to reach this one. So it follows an orbit of its own
+from `x0`, takes no Jacobian, knows nothing of modes or tables, and has statistics of its own.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._progress import report
+from .._types import Array
+from ..models.model import Model
+from ..networks.neighbours import tabulated
+from ..networks.network import Network
+from ..numerics.functions import compiled
+from ..numerics.loops import one_kernel
+from ..numerics.march import Control, Position, paired
+from ..numerics.matrices import epsilon
+from ..numerics.steppers import is_implicit
+
+METHOD = "the separation of nearby states"
+_INTERVALS, _BATCHES = 64, 8
+_MOST_WORK = 4e7  # steps, times the numbers that each advances
+
+
+class _Job(NamedTuple):
+    """Offsets from the orbit are held for each node, or, if `chosen`, for those eigenvalues."""
+
+    model: Model
+    net: Any
+    chosen: Any
+    sigma: Array
+    longest: Array
+    solver: Any
+
+    def field(self, start: Array) -> Any:
+        """The rates of the orbit and the offsets, from `start` until the network's next switch."""
+        model, net, clock = self.model, self.net, self.net.clock()
+
+        def pull(t: Array, signals: Array) -> Array:
+            if self.chosen is None:
+                return net.schedule()(start)(t, signals)
+            value = net.waveform.value(clock.segment(start), t / clock.cycle)
+            return net.spectrum(value)[self.chosen, None] * signals
+
+        def rates(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, offsets = y
+            size = jnp.where(abs(x).max() > 1e-8 * abs(model.x0).max(), abs(x).max(), 1)
+            size *= epsilon() ** (0.45 if model.discrete else 0.33) / (abs(offsets).max() + 1e-30)
+
+            def difference(function: Any) -> Array:
+                ahead, behind = (jax.vmap(function)(x + k * size * offsets) for k in (1, -1))
+                return (ahead - behind) / (2 * size)
+
+            own = difference(lambda z: model.dynamics(t, z))
+            return model.dynamics(t, x), own - self.sigma * pull(t, difference(model.signal))
+
+        return rates
+
+    def stride(self, at: Position, stop: Array) -> tuple[Position, Array]:
+        """A few steps, and the log of the growth of each mode, or of the whole."""
+        if self.model.discrete:
+            stirred = at.y[0] * (1 - 1e4 * epsilon() * jnp.sin(at.t) ** 2), at.y[1]
+            at = at._replace(t=at.t + 1, y=self.field(at.t)(at.t, stirred), steps=at.steps + 1)
+        else:
+            control = Control(self.solver, epsilon() ** 0.5, paired, self.longest)
+            until = jnp.minimum(stop, self.net.clock().next_switch(at.t))
+            at = control.march(self.field(at.t), at, until)
+        offsets, whole = at.y[1], self.chosen is None
+        offsets = offsets - offsets.sum(0) / len(offsets) if whole else offsets
+        size = abs(offsets).max(None if whole else 1, keepdims=True)
+        offsets = jnp.where(size > 0, offsets / size, _pattern(*offsets.shape))
+        return at._replace(y=(at.y[0], offsets)), jnp.log(size[:, 0] + 1e-30)
+
+
+def _pattern(rows: int, d: int) -> np.ndarray:
+    return np.cos(np.arange(rows * d) ** 2 + 1.0).reshape(rows, d)
+
+
+@compiled
+def _growths(job: _Job, at: Position, interval: Array, limit: Array) -> tuple[Position, Array]:
+    """Over each of the next few intervals."""
+
+    def one(at: Position, stop: Array) -> tuple[Position, Array]:
+        def onward(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+            at, growth = job.stride(carry[0], stop)
+            return at, carry[1] + growth
+
+        start = at, jnp.zeros(1 if job.chosen is None else len(job.chosen))
+        at, growth = lax.while_loop(lambda c: c[0].goes_on(stop, limit), onward, start)
+        return at, jnp.where(at.t < stop, jnp.nan, growth)
+
+    stops = at.t + interval * jnp.arange(1, _INTERVALS + 1)
+    return one_kernel(lambda at: lax.scan(one, at, stops), at)
+
+
+def _rate(rates: np.ndarray) -> tuple[float, float]:
+    """The largest mean over the later intervals, and its error from their scatter and trend."""
+    length = 3 * len(rates) // (4 * _BATCHES)
+    place = (np.arange(length) + 0.5) / length
+    batches = rates[len(rates) - length * _BATCHES :].reshape(_BATCHES, length, -1)
+    means = np.average(batches, 1, np.exp(-0.5 / (place * (1 - place))))
+    means = means[:, means.mean(0).argmax()]
+    early, late = means.reshape(2, -1).mean(1)
+    return means.mean(), np.hypot(means.std(ddof=1) / _BATCHES**0.5, (early - late) / 2)
+
+
+def recomputed(
+    model: Model, net: Network, sigma: float, solver: Any, time_scale: float, aim: float
+) -> tuple[float, float]:
+    """Γ and its standard error, from a run that ends when that is within `aim`, or is too long."""
+    modes, clock = net.modes(), net.clock()
+    chosen = None if modes is None else np.linspace(0, net.n - 2, len(modes.offset)).round()
+    solver, rows = solver if is_implicit(solver) else None, net.n if chosen is None else len(chosen)
+    longest = np.minimum(model.longest_step(), clock.longest_step)
+    chosen = None if chosen is None else chosen.astype(int)
+    job = _Job(model, tabulated(net), chosen, np.asarray(sigma), np.asarray(longest), solver)
+    interval = float(clock.cycle) * np.ceil(20 * time_scale / float(clock.cycle))
+    interval = np.asarray(np.round(interval) if model.discrete else interval)
+    budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)
+    at = Position.start((model.initial_state(), _pattern(rows, model.dimension)))
+    parts: list[np.ndarray] = []
+    while True:
+        report()
+        at, growth = jax.device_get(_growths(job, at, interval, np.asarray(20 * budget)))
+        parts.append(growth / interval)
+        value, error = _rate(np.concatenate(parts))
+        if not error > aim or at.steps > budget:
+            return float(value), float(np.hypot(error, epsilon() ** 0.4 / time_scale))

@@ -1,0 +1,207 @@
+"""A user's function, frozen as the program that it traced when it was given."""
+
+import contextlib
+import dataclasses
+import hashlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .._checks import brief, is_traced
+from .._types import Frozen
+from .programs import inner_programs
+
+_recording = jax.make_user_context(0)
+_recordings = itertools.count(1)
+
+
+def afresh() -> Any:
+    """A context in which JAX traces even what it has traced before, such as a jitted function
+    whose globals have changed since."""
+    return _recording(next(_recordings))
+
+
+def _signature(tree: Any) -> tuple[Any, list[Any]]:
+    """All that a trace depends on, and the arrays that it leaves open."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = (
+        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype))
+        if eqx.is_array(x)
+        else _Constant(x)
+        for x in leaves
+    )
+    return (structure, *kinds), list(filter(eqx.is_array, leaves))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """Any Python value, as a key."""
+
+    value: Any = dataclasses.field(hash=False)
+
+
+def _constants(program: Any) -> Iterator[np.ndarray]:
+    """Every known number in a program. Its arrays are replaced by copies on the way."""
+    consts = getattr(program, "consts", [])
+    consts[:] = [np.array(c) if isinstance(c, np.ndarray) else c for c in consts]
+    yield from (np.asarray(c) for c in consts if not is_traced(c) and not _is_key(c))
+    yield from (
+        np.asarray(jax.random.key_data(c)) for c in consts if not is_traced(c) and _is_key(c)
+    )
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield from (np.asarray(v.val) for v in equation.invars if isinstance(v, Literal))
+        for inner in inner_programs(equation):
+            yield from _constants(inner)
+
+
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+
+
+def _trace(signature: Any) -> tuple[Any, str]:
+    """The program of a function on its inputs, and a digest of it."""
+    structure, *kinds = signature
+
+    def call(*arrays: Any) -> Any:
+        given = iter(arrays)
+        leaves = [k.value if isinstance(k, _Constant) else next(given) for k in kinds]
+        function, inputs = jax.tree.unflatten(structure, leaves)
+        return jnp.asarray(function(*inputs))
+
+    program = jax.make_jaxpr(call)(*(k for k in kinds if not isinstance(k, _Constant)))
+    digest = hashlib.sha256(str(program).encode())
+    for constant in _constants(program):
+        digest.update(constant.tobytes())
+    return program, digest.hexdigest()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Programs:
+    """The `first` program of a function, and any others that inputs of other kinds have needed."""
+
+    digest: str
+    first: Any = dataclasses.field(compare=False)
+    float64: bool = dataclasses.field(compare=False)
+    known: dict[Any, Any] = dataclasses.field(compare=False)
+
+    def get(self, signature: Any) -> Any:
+        if signature not in self.known:
+            with afresh():
+                self.check()
+                self.known[signature] = _trace(signature)[0]
+        return self.known[signature]
+
+    def check(self) -> None:
+        with jax.enable_x64(self.float64):
+            if _trace(self.first)[1] != self.digest:
+                raise ValueError(
+                    "A function of this model or network reads a variable that has changed since "
+                    "it was given, and now it must be traced again. Build the model or network "
+                    "anew, or put the variable in args."
+                )
+
+    def __reduce__(self) -> Any:
+        """Programs cannot be pickled, so another process traces its own."""
+        with afresh():
+            self.check()
+        return _traced_again, (self.first, self.float64)
+
+
+def _traced_again(first: Any, float64: bool) -> _Programs:
+    with jax.enable_x64(float64):
+        program, digest = _trace(first)
+    return _Programs(digest, first, float64, {first: program})
+
+
+class Recorded(Frozen):
+    """Stands for a function, whatever happens later to the variables that it reads.
+
+    If the function is a tree, its arrays remain leaves. So do the traced values that it closes
+    over, which are `captured`, so that derivatives reach them.
+    """
+
+    function: Any
+    captured: list[Any]
+    programs: _Programs = eqx.field(static=True)
+
+    def __call__(self, *inputs: Any) -> Any:
+        signature, arrays = _signature((self.function, inputs))
+        program, captured = self.programs.get(signature), iter(self.captured)
+        consts = [next(captured) if is_traced(c) else c for c in program.consts]
+        return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, consts, *arrays)[0])
+
+    def __getattr__(self, name: str) -> Any:
+        """The fields of a function that is a module."""
+        if name.startswith("__") or "function" not in self.__dict__:
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plain(_Constant):
+    """A function that is not a tree."""
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.value(*inputs)
+
+
+def recorded(
+    name: str,
+    function: Any,
+    inputs: tuple[Any, ...],
+    extras: tuple[Any, ...] = (),
+    shape: tuple[int, ...] | None = None,
+) -> Recorded:
+    """`function`, traced on `inputs` and `extras`, with its output checked."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but got {brief(function)}.")
+    if not isinstance(function, Recorded | jax.tree_util.Partial | eqx.Module):
+        function = jax.tree_util.Partial(_Plain(function))
+    function = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, function)
+    signature = _signature((function, (*inputs, *extras)))[0]
+    with _explained(name, inputs):
+        program, digest = _trace(signature)
+    (output,) = program.out_avals
+    if output.dtype.kind == "c":
+        raise TypeError(
+            f"{name} returns complex numbers; split them into real and imaginary parts."
+        )
+    if shape is not None and output.shape != shape and not output.size == 1 == sum(shape or (1,)):
+        raise ValueError(f"{name} must return shape {shape}, but returns shape {output.shape}.")
+    programs = _Programs(
+        digest, signature, jnp.result_type(float).itemsize == 8, {signature: program}
+    )
+    return Recorded(function, list(filter(is_traced, program.consts)), programs)
+
+
+@contextlib.contextmanager
+def _explained(name: str, inputs: tuple[Any, ...]) -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, "
+            f"and with jnp.where in place of `if`. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        shapes = ", ".join(str(jnp.shape(x)) for x in inputs)
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"{name} failed on inputs of shape {shapes}; check its signature and the shapes that "
+            f"it expects. It raised {type(error).__name__}: {error}"
+        ) from error
+
+
+def original(function: Any) -> Any:
+    """The user's own function, from what `recorded` made of it."""
+    function = function.function if isinstance(function, Recorded) else function
+    inner = getattr(function, "func", function)
+    return inner.value if isinstance(inner, _Plain) else inner
