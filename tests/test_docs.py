@@ -72,4 +72,5 @@ def test_pages(page, capsys):
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     modules = js, js.models, js.networks, js.design, js.plot
-    assert not [name for m in modules for name in m.__all__ if not re.search(rf"\b{name}\b", text)]
+    listed = {name for span in re.findall(r"`([\w.]+)[`(]", text) for name in span.split(".")}
+    assert not {name for module in modules for name in module.__all__} - listed

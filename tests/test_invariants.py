@@ -48,9 +48,11 @@ def test_scaling_the_weights_is_scaling_sigma(seed, times, sigma, scale):
 
 
 @given(seeds, durations, sigmas)
-def test_gamma_respects_the_trace_bound(seed, times, sigma):
-    found = js.exponent(LANDAU, N.switching(ref.random_stack(seed), times), sigma)
-    assert found.value + found.error >= -1 - sigma
+def test_gamma_respects_the_trace_bound_and_matches_scipy(seed, times, sigma):
+    stack = ref.random_stack(seed)
+    found = js.exponent(LANDAU, N.switching(stack, times), sigma)
+    assert found.error < 1e-5 and found.value + found.error >= -1 - sigma
+    assert abs(found.value - ref.switching_exponent(stack, times, sigma)) <= found.error + 1e-10
 
 
 @given(seed=seeds, times=durations, suffix=st.sampled_from([".nc", ".csv", ".npz", ".mat"]))

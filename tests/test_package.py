@@ -24,8 +24,11 @@ def imports(module):
     for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
             yield from (("__init__",) for alias in node.names if alias.name.startswith("jaxsync"))
-        elif isinstance(node, ast.ImportFrom) and node.level:
-            base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+        elif isinstance(node, ast.ImportFrom):
+            parts = tuple(node.module.split(".")) if node.module else ()
+            if not node.level and parts[0] != "jaxsync":
+                continue
+            base = (*module[: -node.level], *parts) if node.level else parts[1:]
             for name in (alias.name for alias in node.names):
                 options = base, (*base, name), (*base, name, "__init__"), (*base, "__init__")
                 yield next(option for option in options if option in TREES)
@@ -71,7 +74,9 @@ def test_no_folder_reaches_for_an_underscore_of_another():
 
 def test_every_public_name_exists_and_is_documented():
     for module in (js, js.models, js.networks, js.design, js.plot):
-        assert all(getattr(module, name).__doc__ for name in module.__all__)
+        for name in module.__all__:
+            text = getattr(module, name).__doc__
+            assert text and not text.startswith(f"{name}("), name  # a dataclass's own default
 
 
 def test_help_shows_examples_without_loading_jax_and_float64_follows():

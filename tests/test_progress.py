@@ -27,15 +27,20 @@ def interrupted(call, after):
     start = time.monotonic()
     with pytest.raises(KeyboardInterrupt):
         call(10**12)
-    return time.monotonic() - start - after
+    seconds = time.monotonic() - start - after
+    timer.join()
+    return seconds
 
 
 @pytest.mark.parametrize("name", LONG)
 def test_long_work_shows_a_bar_and_stops_with_its_threads(name, monkeypatch, capsys):
     LONG[name](30_000)
-    threads = threading.active_count()
+    threads = set(threading.enumerate())
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert interrupted(LONG[name], 2.0) < 3 and threading.active_count() <= threads + 1
+    assert interrupted(LONG[name], 2.0) < 3
+    for thread in set(threading.enumerate()) - threads:
+        thread.join(3)
+        assert not thread.is_alive()
     assert ("MSF" if name == "msf" else "Simulating") in capsys.readouterr().err
 
 
@@ -49,6 +54,7 @@ def test_a_notebook_gets_one_bar_that_advances(monkeypatch):
     )
     with _progress.progress_bar("Outer", 4) as advance, _progress.progress_bar("Inner", 1):
         advance(1)
-        while not shown:
+        deadline = time.monotonic() + 20
+        while not shown and time.monotonic() < deadline:
             time.sleep(0.05)
     assert shown[0].startswith("Outer 25%") and shown[-1] == "" and "Inner" not in str(shown)

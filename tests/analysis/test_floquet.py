@@ -177,7 +177,11 @@ def test_monodromy_and_multipliers(landau):
         result.multipliers[0], sorted(np.linalg.eigvals(expected), key=abs)[::-1], rtol=1e-8
     )
     slow = js.floquet(landau, N.two_group(waveform="square", omega=1e-3), 2.9)
-    assert slow.log_multipliers[0].real.sum() / slow.period == pytest.approx(-7.8)
+    # The sum of the two is imposed by Liouville's formula, so each is checked for itself.
+    top = ref.stuart_landau_msf([2.9 * 0.7, 2.9 * 1.3]).mean()
+    rates = slow.log_multipliers[0].real / slow.period
+    np.testing.assert_allclose(rates, [top, -7.8 - top], atol=1e-3)
+    assert rates.sum() == pytest.approx(-7.8)
     with pytest.raises(ValueError, match="Use exponent"):
         js.floquet(landau, N.noisy(N.two_group(), 0.1), 2.9)
 

@@ -38,7 +38,7 @@ def solved(monkeypatch):
 @pytest.mark.parametrize(
     "fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")]
 )
-def test_a_broken_run_resumes(tmp_path, monkeypatch, fault):
+def test_a_broken_run_resumes(tmp_path, monkeypatch, solved, fault):
     save, calls = np.savez, []
 
     def failing(path, **arrays):
@@ -52,7 +52,11 @@ def test_a_broken_run_resumes(tmp_path, monkeypatch, fault):
         patch.setattr(np, "savez", failing)
         run(tmp_path)
     assert len(contents(tmp_path)) == 4
-    assert run(tmp_path).identical(run(None))
+    kept = {int(path.stem.removeprefix("chunk-")) for path in tmp_path.glob("chunk-*")}
+    solved.clear()
+    resumed = run(tmp_path)
+    assert solved and len(kept) == 3 and kept.isdisjoint(solved)
+    assert resumed.ok.all() and resumed.identical(run(None))
 
 
 def test_only_missing_and_damaged_chunks_are_computed(tmp_path, solved):

@@ -29,7 +29,10 @@ def test_cells_land_under_their_labels_and_new_values_compile_nothing(landau, co
         one = js.exponent(
             landau, N.two_group(11, cell.activity.item(), cell.omega.item()), cell.sigma.item()
         )
-        assert abs(cell - one.value) <= grid.error[tuple(index)] + one.error
+        assert one.ok and abs(cell - one.value) <= grid.error[tuple(index)] + one.error
+    compilations.clear()
+    jax.jit(lambda x: x).lower(1.0)
+    assert compilations, "the fixture must hear of a new program"
     compilations.clear()
     other = js.sweep(
         M.StuartLandau(-1, 3), N.two_group(), sigma=[1, 2], omega=[0, 3, 4], activity=[0.3]
@@ -47,6 +50,7 @@ def test_the_error_covers_the_truth_in_every_cell(landau):
         "activity": np.linspace(0, 0.5, 9),
     }
     fine = js.sweep(landau, N.two_group(), tol=1e-13, **axes)
+    assert (fine.error < 1e-9).all()
     for tol in (1e-4, 1e-8):
         grid = js.sweep(landau, N.two_group(), tol=tol, **axes)
         assert grid.ok.all() and (abs(grid.gamma - fine.gamma) <= grid.error + fine.error).all()
@@ -75,7 +79,7 @@ def test_map_products_over_activity_sigma_and_dwell():
         M.Bernoulli(), N.two_group(dwell=1), [0.3, 0.6], activity=[0, 0.2], dwell=[1, 50]
     )
     low, high = (np.log(2 * abs(1 - grid.sigma * (1 + side * grid.activity))) for side in (2, -2))
-    assert abs(grid.gamma - (low + high) / 2).max() < 1e-12
+    assert (abs(grid.gamma - (low + high) / 2) < 1e-12).all()
 
 
 def test_orbits_that_diverge_fail_with_a_reason():

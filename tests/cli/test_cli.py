@@ -100,7 +100,7 @@ def test_reproduce(run):
         ("exponent --model Bernoulli --omega 1", "whole"),
         ("simulate --t-end -1", "t_end"),
         ("sweep --tol x", "--tol"),
-        ("sweeep", "sweep"),
+        ("sweeep", 'Did you mean "sweep"'),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(run, command, message):

@@ -47,6 +47,7 @@ def test_every_point_keeps_the_limits(space):
     eigenvalues = np.linalg.eigvals(stack.sum(2)[:, :, None] * np.eye(N) - stack).real
     assert eigenvalues.min() > -1e-7
     assert net.period == pytest.approx(2 * np.pi if space.omega else 3, rel=1e-3)
+    assert space.omega or net.period <= 3 + 1e-14
     if space.harmonics:
         assert (
             np.abs(np.fft.rfft(net.snapshots(64)[0], axis=0)[space.harmonics + 1 :]).max() < 1e-12

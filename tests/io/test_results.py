@@ -69,7 +69,7 @@ def test_newer_and_damaged_files_get_a_clear_message(tmp_path):
     value = js.load(STORED / "sweep-format-1.nc").gamma.values[0].tobytes()
     for data in (b"", b"text", good[: len(good) // 2], good.replace(value, bytes(8))):
         path.write_bytes(data)
-        with pytest.raises(ValueError, match="damaged"):
+        with pytest.raises(ValueError, match=r"file\.nc is damaged"):
             js.load(path)
     path.write_bytes(good)
     with h5py.File(path, "r+") as file:

@@ -28,6 +28,7 @@ def test_any_basis_gives_the_stated_spectrum():
     for given, used in ((None, helmert(6)), (basis, basis[:, 1:])):
         net = N.spectral(rows, 2.0, given)
         np.testing.assert_allclose(net.laplacian(0.1), used * rows[0] @ used.T, atol=1e-14)
+        np.testing.assert_allclose(used.T @ used, np.eye(5), atol=1e-14)
         assert net.min_weight == pytest.approx(
             np.asarray(net.snapshots()[0])[:, ~np.eye(6, dtype=bool)].min()
         )
@@ -104,7 +105,8 @@ def test_noise_has_the_stated_size_and_leaves_absent_edges_alone():
     net = N.noisy(N.static(ring), 0.1, seed=3)
     stack = np.asarray(net.adjacency(np.arange(100.0)))
     assert not stack[:, ring == 0].any()
-    assert stack[:, ring == 1].std() == pytest.approx(0.1, rel=0.05)
+    for axis in (0, 1):  # over time, and over the edges
+        assert stack[:, ring == 1].std(axis, ddof=1).mean() == pytest.approx(0.1, rel=0.05)
     np.testing.assert_allclose(net.adjacency(np.arange(100.0) + 0.9), stack)
 
 

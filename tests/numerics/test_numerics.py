@@ -101,7 +101,7 @@ def test_standard_errors_are_calibrated_on_random_walks(first, last, edge):
 def test_a_slow_transient_counts_as_error():
     rates = 1 / np.linspace(1, 3, BINS + 1)
     running, error = Window.between(6, BINS, 1 / 8).read(rates, np.ones(BINS + 1))
-    assert error > running[-1] > 0.4
+    assert 3 * running[-1] > error > running[-1] > 0.4
 
 
 def test_coarsened_bins_are_those_of_twice_the_spacing():

@@ -73,7 +73,7 @@ def test_fig4():
 def test_fig5():
     data = fig5.compute()
     exact = np.log(1.8**2 - 4 * data.activity**2) / 2 - 0.58547
-    assert abs(data.averaged_msf - exact).max() < 4e-4
+    assert (abs(data.averaged_msf - exact) < 4e-4).all()
     assert (abs(data.gamma - exact) < 4 * data.gamma_error).all()
     assert not failing(fig5, data)
     dependent = data.assign(gamma=data.gamma + 2e-6 * data.dwell)
@@ -101,13 +101,16 @@ def short():
 
 def test_fig6_shows_the_median_run_and_a_small_ensemble_proves_nothing(short):
     np.testing.assert_allclose(short.gamma_without_noise, [-0.0259, -0.0423], atol=4e-4)
+    np.testing.assert_allclose(short.share_apart, (short.sync_error > 0.01).mean("time"))
+    assert short.share_apart.any()
     for k in range(2):
         part = short.isel(activity=k)
         run = part.sel(seed=part.shown_seed)
         np.testing.assert_allclose(run.state.std("node")[:, 0], run.sync_error, atol=1e-14)
         assert run.share_apart == np.sort(part.share_apart)[2]
     assert "the temporal network does better" in failing(fig6, short)
-    assert fig6.draw(short).axes
+    shares = fig6.draw(short).subfigs[1].axes[1].lines
+    np.testing.assert_array_equal([line.get_ydata() for line in shares], np.sort(short.share_apart))
 
 
 def test_fig6_verdicts(short):

@@ -47,7 +47,9 @@ def test_the_plane_has_the_real_part_across(ax):
     real, imag = np.linspace(-1, 3, 9), np.linspace(-1, 1, 5)
     js.plot.msf_plane(js.models.Linear(0.75), real, imag, ax)
     np.testing.assert_allclose(ax.collections[0].get_array(), np.tile(0.75 - real, (5, 1)))
-    np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices[:, 0], 0.75)
+    across, up = ax.collections[1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(across, 0.75)
+    assert (up.min(), up.max()) == (-1, 1)
 
 
 def test_the_whole_figure_takes_a_point_a_line_or_a_plane():

@@ -31,7 +31,9 @@ def test_map_sorts_its_cells_and_draws_the_zero_line(ax):
     mesh, contour = ax.collections
     np.testing.assert_allclose(mesh.get_array(), np.arange(1, 5) - np.c_[[1.5, 2.5, 3.5]])
     np.testing.assert_allclose(mesh.get_coordinates()[0, :, 0], np.arange(5) + 0.5)
-    np.testing.assert_allclose(*contour.get_paths()[0].vertices.T)
+    across, up = contour.get_paths()[0].vertices.T
+    np.testing.assert_allclose(across, up)
+    assert (up.min(), up.max()) == (1.5, 3.5)
     assert mesh.norm(0.0) == 0.5
     assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "linear")
 
@@ -110,7 +112,7 @@ def test_a_single_value_is_written_out():
 def test_panels_name_their_slices_and_share_a_scale():
     figure = sweep_figure(grid(a=np.arange(12), n=np.arange(11)[::-1], b=np.arange(13)))
     assert figure.get_suptitle() == "6 of 11 slices over $n$"
-    for ax, n in zip(figure.axes, range(0, 11, 2), strict=False):
+    for ax, n in zip(figure.axes[:6], range(0, 11, 2), strict=True):
         assert ax.get_title() == f"$n$ = {n}" and ax.collections[0].get_array()[0, 0] == -n
         assert ax.collections[0].get_clim() == (-22, 11)
 
@@ -136,7 +138,11 @@ def test_bad_axes():
         js.plot.curves(grid(a=[1, 2]), Figure())
 
 
-def test_a_failed_save_leaves_the_old_file(tmp_path):
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(target, **options):
+        target.write_text("half")
+        raise OSError("No space left on device")
+
     figure, path = Figure((1, 1)), tmp_path / "a.PNG"
     old = save_figure(figure, path).read_bytes()
     assert old.startswith(b"\x89PNG")
@@ -144,6 +150,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
         save_figure(figure, tmp_path / "a.nc")
     figure.text(0, 0, r"$\nonsense$")
     with pytest.raises(ValueError, match="nonsense"):
+        save_figure(figure, path)
+    monkeypatch.setattr(figure, "savefig", full)
+    with pytest.raises(OSError, match="No space"):
         save_figure(figure, path)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == old
 

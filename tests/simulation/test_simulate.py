@@ -45,7 +45,7 @@ def test_a_map_is_iterated_exactly():
 
 def test_the_noise_floor_parts_identical_nodes_when_synchrony_is_unstable():
     arguments = M.Logistic(), N.two_group(5, 0.0, dwell=1), 0.1, 300
-    assert js.simulate(*arguments, kick=0, noise=0).sync_error.max() == 0
+    assert (js.simulate(*arguments, kick=0, noise=0).sync_error == 0).all()
     assert js.simulate(*arguments, kick=0).sync_error[-50:].max() > 0.01
 
 
