@@ -29,13 +29,14 @@ class Check(NamedTuple):
 
 
 def _compare(quantity: str, against: str, estimate: Any, exact: Any, slack: float = 1e-14) -> Check:
-    """A bound must cover the distance, and a standard error must cover a fifth of it.
+    """The tolerance must be met. A bound must cover the distance, and a standard error a fifth.
 
     `slack` is the uncertainty of `exact`.
     """
     distance, error = np.abs(np.asarray(estimate.value) - exact), np.asarray(estimate.error)
     covered = distance <= (5 if estimate.statistical else 1) * error + slack
-    return Check(quantity, against, distance.max(), error.max(), bool(covered.all()))
+    ok = bool(np.all(covered & np.asarray(estimate.ok)))
+    return Check(quantity, against, distance.max(), error.max(), ok)
 
 
 def _stuart_landau(alpha: np.ndarray) -> Iterator[Check]:
@@ -74,14 +75,14 @@ def _slow_limit() -> float:
 
 def _approach(against: str, limit: float, omegas: list[float]) -> Iterator[Check]:
     """Γ is within O(ω²) or O(1/ω²) of its limit, so each decade must gain a factor near 100."""
-    previous = np.inf
+    least, most = 1e-4, 0.1
     for omega in omegas:
         net = js.networks.two_group(11, _ACTIVITY, omega)
         gamma = js.exponent(js.models.StuartLandau(), net, _SIGMA)
         distance, error = abs(float(gamma.value) - limit), float(gamma.error)
-        ok = bool(gamma.ok) and distance <= min(previous / 90, 0.1) + error
+        ok = bool(gamma.ok) and least - error <= distance <= most + error
         yield Check(f"Γ at ω = {omega:g}", against, distance, error, ok)
-        previous = distance
+        least, most = distance / 110, distance / 90
 
 
 def checks(quick: bool) -> Iterator[Check]:

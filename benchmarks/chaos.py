@@ -25,7 +25,7 @@ RUNS = 32
 _TAPERED = 1.125  # jaxsync tapers its average, and needs this much longer for the same error
 _MOST_BIAS = 0.5  # in standard errors of one run; chance alone gives about 1/√RUNS
 _MOST_ERROR = 1.6  # the same unit, since a loose setting may add scatter in place of bias
-_AGREEMENT = 5.0  # the same unit, for the single run of a quick check
+_AGREEMENT = 5.0  # in standard errors of the mean of a quick check's runs
 
 NOTE = (
     f"Every program averages over {DURATION:,} time units after {TRANSIENT}, and jaxsync "
@@ -43,11 +43,15 @@ def _rms(values: Any) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Average:
-    """`name` is a key of the stored references, which hold the exponents at `checked`."""
+    """`name` is a key of the stored references, which hold the exponents at `checked`.
+
+    A quick check averages `quick_runs` runs.
+    """
 
     name: str
     quick: bool
     checked: slice = dataclasses.field(default_factory=lambda: slice(None))
+    quick_runs: int = 1
 
     def run(
         self, each: Each, solve: Callable[..., Any], setting: Setting, seed: int = 0
@@ -57,13 +61,14 @@ class Average:
     def grade(self, run: Run) -> Grade:
         stored = json.loads(REFERENCES.read_text())[self.name]
         unit, errors = _rms(stored["standard_error_of_one_run"]), []
-        for count in range(1, 2 if self.quick else RUNS + 1):
+        for count in range(1, (self.quick_runs if self.quick else RUNS) + 1):
             errors.append(run(count)[self.checked] - stored["mean"])
             bias = _rms(np.mean(errors, 0)) / unit
-            if not bias <= _MOST_BIAS + 3 * (count**-0.5 - RUNS**-0.5) + (count == 1):
+            hopeful = bias <= _MOST_BIAS + 3 * (count**-0.5 - RUNS**-0.5) + (count == 1)
+            if not (self.quick or hopeful):
                 break  # so far out that more runs would not bring it back
         if self.quick:
-            return Grade(_rms(errors), bias <= _AGREEMENT)
+            return Grade(_rms(errors), bias <= _AGREEMENT / self.quick_runs**0.5)
         ok = bias <= _MOST_BIAS and _rms(errors) <= _MOST_ERROR * unit
         return Grade(_rms(errors), ok, f"bias {bias:.2f} SE")
 

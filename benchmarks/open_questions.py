@@ -27,7 +27,10 @@ def _margin_sigma(model: Any, net: Any = None) -> float:
     sigma = float(js.critical_coupling(model, net, tol=2e-3 if net is None else None).value)
     grid = sigma + np.linspace(0, 0.06, 128)
     gamma = js.msf(model, grid) if net is None else js.exponent(model, net, grid)
-    return float(grid[np.argmax(np.asarray(gamma.value) <= -0.01)])
+    stable = grid[np.asarray(gamma.value) <= -0.01]
+    if not len(stable):
+        raise RuntimeError(f"Γ does not reach −0.01 between σ = {grid[0]:.4g} and {grid[-1]:.4g}.")
+    return float(stable[0])
 
 
 def _spaces(model: Any, options: Any) -> list[Any]:

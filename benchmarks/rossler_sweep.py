@@ -78,7 +78,8 @@ def run(quick: bool) -> Report:
         grid = js.sweep(model, net, sigma=SIGMA, omega=OMEGA, **options)
         return SimpleNamespace(value=grid.gamma.values.T.ravel())
 
-    task = _Grid("rossler_sweep", quick, CHECKED)
+    # The switching moves Γ by about 3 standard errors of one run, which one run cannot show.
+    task = _Grid("rossler_sweep", quick, CHECKED, quick_runs=4)
     note = (
         "Both programs integrate both modes of each cell, and share orbits between cells. "
         f"{len(range(SIGMA.size * OMEGA.size)[CHECKED])} cells are checked. {chaos.NOTE}"

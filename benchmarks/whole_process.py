@@ -35,6 +35,8 @@ def _launch(command: Sequence[str], out: Path, cells: Cells, **settings: str) ->
     import xarray
 
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | settings
+    for stale in (out, out.with_suffix(".png")):
+        stale.unlink(missing_ok=True)
     start = time.perf_counter()
     done = subprocess.run(command, cwd=_ROOT, env=environment, capture_output=True, text=True)
     seconds = time.perf_counter() - start
