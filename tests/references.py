@@ -8,6 +8,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space
 
 
+def assert_covers(found, truth, slack=0.0):
+    assert np.all(found.ok), found
+    assert np.all(np.abs(found.value - np.asarray(truth)) <= 3.5 * found.error + slack), found
+
+
 def stuart_landau(c1=-1.8, c2=4.0):
     return np.array([[-2.0, 0], [-2 * c2, 0]]), np.array([[1, -c1], [c1, 1.0]])
 

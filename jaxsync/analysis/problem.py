@@ -16,6 +16,7 @@ from ..networks.structure import mirror_symmetric, simplified
 from ..networks.timing import Modes
 from ..numerics.codes import Code
 from ..numerics.functions import ByValue
+from ..numerics.steppers import is_implicit
 from ..numerics.threads import attended, core_count
 from ..solvers.estimate import Estimate, Options
 from ..solvers.torus import TOLERANCE, is_resonant
@@ -61,8 +62,10 @@ class Problem(NamedTuple):
                 return Method.PRODUCTS
             case Constant(), True:
                 return Method.MODES
-            case Cycle(), True:
-                return Method.CYCLE if net.waveform is None else Method.TORUS
+            case Cycle(), True if net.waveform is None:
+                return Method.CYCLE
+            case Cycle(), True if not is_implicit(self.options.solver):  # too slow for its table
+                return Method.TORUS
             case _, True:
                 return Method.MODE_TANGENTS
             case Constant(), False if isinstance(net, Network) and _fits(Periodic(state, net, 0)):
@@ -79,7 +82,8 @@ class Problem(NamedTuple):
         model: Any = self.state.node
         if self.state.unit is not None or self.method is not Method.MODE_TANGENTS:
             return False
-        return not model.discrete and self.options.duration is None and model.is_autonomous()
+        plain = self.options.duration is None and not is_implicit(self.options.solver)
+        return plain and not model.discrete and model.is_autonomous()
 
     @property
     def is_light(self) -> bool:
@@ -123,8 +127,11 @@ class Problem(NamedTuple):
 
     def remarks(self) -> str:
         """What a reader must know beside the method."""
-        resonant = isinstance(self.state, Cycle) and self.state.neutral
-        phase = ", in resonance, so that the phase of x0 counts" if resonant else ""
+        resonance = isinstance(self.state, Cycle) and _resonance(self.state, self.net)
+        phase = {
+            True: ", in resonance, so that the phase of x0 counts",
+            None: ", from the phase of x0, which counts in a resonance",
+        }.get(resonance, "")
         return phase + scaling(self.options, self.tolerance)
 
     def description(self) -> str:
@@ -146,6 +153,16 @@ def scaling(options: Options, default: float) -> str:
     if options.tol is not None or is_traced(options.unit) or options.unit == 1:
         return ""
     return f", to a tolerance of {default * options.unit:g} for the node's own time scale"
+
+
+def _resonance(cycle: Cycle, net: Any) -> bool | None:
+    """Whether the two periods are in a simple ratio, or None if that cannot be told."""
+    clock = net.clock()
+    if not is_traced(clock.static) and clock.static:
+        return False
+    if is_traced(clock.cycle) or not clock.periodic:
+        return None
+    return is_resonant(cycle.periods[1] / clock.cycle)
 
 
 def _fits(system: Periodic) -> bool:
@@ -219,11 +236,8 @@ def pose(model: Model, net: Network, options: Options, state: State | None = Non
     valid = on_host(check_whole_steps(net) if model.discrete else True)
     state = state_of(model, options) if state is None else state
     structure = structure_for(state, net)
-    if isinstance(state, Cycle) and not is_traced(clock := structure.clock()):
-        resonant = (
-            clock.periodic and not clock.static and is_resonant(state.periods[1] / clock.cycle)
-        )
-        state = dataclasses.replace(state, neutral=True) if resonant else state
+    if isinstance(state, Cycle) and _resonance(state, structure) is not False:
+        state = dataclasses.replace(state, neutral=True)
     problem = Problem(state, structure, in_units(options, state), valid)
     if problem.method is not Method.NETWORK_TANGENT:
         return problem

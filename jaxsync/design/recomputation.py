@@ -23,8 +23,8 @@ from ..numerics.matrices import epsilon
 from ..numerics.steppers import is_implicit
 
 METHOD = "the separation of nearby states"
-_INTERVALS, _BATCHES = 64, 8
-_MOST_WORK = 4e7  # steps, times the numbers that each advances
+_INTERVALS, _BATCHES = 64, 16
+_MOST_WORK = 2e7  # steps, times the numbers that each advances
 
 
 class _Job(NamedTuple):
@@ -124,10 +124,23 @@ def recomputed(
     budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)
     at = Position.start((model.initial_state(), _pattern(rows, model.dimension)))
     parts: list[np.ndarray] = []
-    while True:
-        report()
-        at, growth = jax.device_get(_growths(job, at, interval, np.asarray(20 * budget)))
-        parts.append(growth / interval)
-        value, error = _rate(np.concatenate(parts))
-        if not error > aim or at.steps > budget:
-            return float(value), float(np.hypot(error, epsilon() ** 0.4 / time_scale))
+    value, error, own = np.nan, np.inf, np.inf
+    while at.steps < budget and not error <= aim:
+        for _ in range(len(parts) or 2):
+            report()
+            at, growth = jax.device_get(_growths(job, at, interval, np.asarray(20 * budget)))
+            parts.append(growth / interval)
+        # One small error may be luck, so the run of half the length has its say too.
+        before, (value, own) = own, _rate(np.concatenate(parts))
+        error = max(own, before / 2) if len(parts) > 2 or at.steps < budget else own
+        if np.isnan(value):
+            break
+    return float(value), float(np.hypot(error, epsilon() ** 0.4 / time_scale))
+
+
+def agree(gamma: Any, check: float, error: float, period: float) -> bool:
+    """Whether an estimate matches the result of `recomputed`. What vanishes in theory can only
+    shrink as fast as rounding lets it."""
+    if gamma.value == -np.inf:
+        return bool(check < np.log(1e-6) / period)
+    return bool(abs(check - gamma.value) <= 4 * np.hypot(error, gamma.error) < np.inf)

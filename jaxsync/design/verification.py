@@ -19,7 +19,7 @@ from ..simulation.dynamics import Setup, ensemble
 from ..solvers.estimate import Estimate, Options
 from ..states.kinds import Cycle
 from .family import Family
-from .recomputation import METHOD, recomputed
+from .recomputation import METHOD, agree, recomputed
 from .result import Verification
 from .space import Space
 from .spaces import LARGEST_SPACE, Edges, TwoGroup
@@ -139,14 +139,11 @@ def verify(
     }
     found = dict(zip(tasks, in_threads(lambda task: task(), tasks.values()), strict=True))
     (check, error), bound = found["check"], found["bound"]
-    allowed = 4 * np.hypot(error, float(gamma.error))
-    # What vanishes in theory shrinks at least as fast as rounding lets it.
-    vanishes = gamma.value == -np.inf and check < np.log(1e-6) / period
     return Verification(
         check=check,
         check_error=error,
         check_method=METHOD,
-        agrees=bool(vanishes or abs(check - gamma.value) <= allowed < np.inf),
+        agrees=agree(gamma, check, error, period),
         constraints=measured_constraints(net, space),
         static=float(found["static"].value),
         static_error=float(found["static"].error),

@@ -94,9 +94,18 @@ def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
     @kernel.def_vmap
     def _(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
         # `vmap` changes both the sizes and the operations, so the decision is made afresh.
-        mapped = jax.vmap(call, [0 if b else None for b in batched], axis_size=size)
-        outputs = one_kernel(lambda inputs: mapped(*inputs), list(inputs))
-        return outputs, [True] * len(outputs)
+        varies: list[bool] = []
+        probe = jax.custom_batching.custom_vmap(lambda *outputs: outputs)
+        probe.def_vmap(lambda _, flags, *outputs: (outputs, tuple(varies.extend(flags) or flags)))
+        mapped = jax.vmap(lambda *x: probe(*call(*x)), [0 if b else None for b in batched])
+
+        def run(inputs: Any) -> list[Any]:
+            """What the whole batch shares stays shared, or all that follows would be repeated."""
+            outputs = mapped(*inputs)
+            varies.extend([False] * (len(outputs) - len(varies)))
+            return [x if own else x[0] for x, own in zip(outputs, varies, strict=True)]
+
+        return one_kernel(run, list(inputs)), varies
 
     return kernel(*inputs)
 
@@ -185,9 +194,10 @@ def across(function: Callable[[Array, Array], Any], times: Array, states: Array)
 
 
 def select(condition: Any, if_true: State, if_false: State) -> State:
-    """`where` over two trees of the same structure."""
-    xp = arrays_for(condition, if_true, if_false)
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+    """One of two trees of the same structure."""
+    if not is_traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def joined(trees: Sequence[State]) -> State:

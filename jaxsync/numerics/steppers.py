@@ -1,5 +1,6 @@
 """One step of the default solver, or of any from diffrax. That is imported only if it is used."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from .._types import Array
+from .functions import ByValue
 from .loops import barrier
 
 Field = Callable[[Any, Any], Any]
+
+_EXAMPLES = "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff node"
 
 # The 5(4) pair of Tsitouras, Comput. Math. Appl. 62, 770 (2011). The last stage is the solution.
 STAGES = (
@@ -49,11 +53,17 @@ def check_solver(solver: Any) -> None:
     """Any solver of one plain equation will do, if it needs no memory of earlier steps."""
     if solver is None:
         return
-    diffrax, example = _diffrax(), "diffrax.Dopri8(), or diffrax.Kvaerno5() for a stiff node"
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(f"solver must be a diffrax solver, such as {example}, but got {solver!r}.")
-    inner = _innermost(solver)
-    refusal = f"The solver {type(inner).__name__} cannot be used, since it {{}}. Try {example}."
+    if not isinstance(solver, _diffrax().AbstractSolver):
+        raise TypeError(
+            f"solver must be a diffrax solver, such as {_EXAMPLES}, but got {solver!r}."
+        )
+    _try_solver(ByValue(solver))
+
+
+@functools.lru_cache(64)
+def _try_solver(key: ByValue) -> None:
+    diffrax, solver, inner = _diffrax(), key.tree, _innermost(key.tree)
+    refusal = f"The solver {type(inner).__name__} cannot be used, since it {{}}. Try {_EXAMPLES}."
     if isinstance(inner, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
         raise ValueError(
             refusal.format("remembers earlier steps, and jaxsync rescales between them")

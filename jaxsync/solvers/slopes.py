@@ -131,8 +131,7 @@ class _Sums(NamedTuple):
 
 
 def is_chaotic(plan: Plan) -> Any:
-    orbit = plan.track.orbit
-    return orbit.record(orbit.record(plan.track.start, np.inf)[1], np.inf)[0].is_chaotic()
+    return plan.track.orbit.after_transient(plan.track.start).is_chaotic()
 
 
 def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:

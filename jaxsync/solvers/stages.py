@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._checks import arrays_for, is_traced, on_host
-from ..numerics.loops import persist
+from ..numerics.loops import persist, select
 from ..numerics.march import Position
 from ..numerics.statistics import BINS, Window, coarsened, scatter
 from ..variational.tables import Cursor, Track
@@ -30,7 +30,7 @@ _WINDOWS = jax.tree.map(
     *(Window.between(a, b, edge) for a, edge in _SHAPES for b in _ENDS),
 )
 _STEPS_PER_BIN = 128
-_SHAKE = np.asarray(1e-9)
+_SHAKE = 1e-9
 
 
 class Plan(NamedTuple):
@@ -131,26 +131,32 @@ def run_stage(
     """
     xp, tangents, discrete = arrays_for(plan, stage), batches[0].tangents, plan.track.discrete
     begin, end = plan.end(stage - 1), plan.end(stage)
-    audit = not discrete or tangents.mixes or stage == 0
-    if not is_traced(audit) and not audit:
-        at, fault, runs = _stream(plan, stage, at, end, batches, runs)
-        runs = jax.tree.map(on_host, runs)
-        return at, [Outcome(run, 0 * run.tally.vanished, 0.0, fault) for run in runs]
     slow = tangents.mixes and tangents.clock().slowest > plan.spacing(0)
     share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
-    audited = audit * share * (end - begin)
-    fork, fault, runs = _stream(plan, stage, at, end - audited, batches, runs)
-    halved = [
-        b._replace(
-            parts=on_host(b.parts * (2 - discrete)), light=b.light and np.False_, shake=_SHAKE
-        )
-        for b in batches
-    ]
-    # Their steps are not counted, and they are spared if their run is over.
-    twins = [r._replace(steps=xp.where(on_host(r.steps) > plan.limit, np.inf, -1e15)) for r in runs]
-    at, later, both = _stream(plan, stage, fork, end, [*batches, *halved], runs + twins)
-    both, fault = jax.tree.map(on_host, both), xp.where(fault > 0, fault, later)
+    audited = share * (end - begin) * (not discrete or tangents.mixes or stage == 0)
+
+    def part(carry: Any) -> Any:
+        """Up to the fork; then the twins; then the runs themselves."""
+        count, at, fault, runs, twins = carry
+        twin = count == 1
+        finer = [
+            b._replace(
+                parts=on_host(b.parts * (1 + twin * (not discrete))),
+                light=b.light and ~twin,
+                shake=on_host(_SHAKE * twin),
+            )
+            for b in batches
+        ]
+        # A twin's steps are not counted, and it is spared if its run is over.
+        spared = [r._replace(steps=xp.where(r.steps > plan.limit, np.inf, -1e15)) for r in runs]
+        stop = end - audited * (count == 0)
+        after, met, done = _stream(plan, stage, at, stop, finer, select(twin, spared, runs))
+        at, runs, twins = select(twin, (at, runs, done), (after, done, twins))
+        return count + 1, at, xp.where(fault > 0, fault, met), *jax.tree.map(on_host, (runs, twins))
+
+    start = xp.zeros((), int), at, xp.zeros((), int), runs, runs
+    _, at, fault, runs, twins = persist(lambda carry: carry[0] < 3, part, start)
     return at, [
         Outcome(run, (twin.tally.growth - run.tally.growth).sum(-1), audited, fault)
-        for run, twin in zip(both, both[len(runs) :], strict=False)
+        for run, twin in zip(runs, twins, strict=True)
     ]

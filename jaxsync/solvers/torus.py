@@ -73,17 +73,17 @@ def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
     rtol = options.tolerance(TOLERANCE) * jnp.minimum(system.span(), 1 / system.speed())
     rtol = jnp.clip(3 * rtol / 3.0**level, 1e3 * epsilon(), 1e-4)
 
+    first = system.state.lag / system.clock.cycle
+
     def fill(block: Array, table: Scaled) -> Scaled:
-        first = system.state.lag / system.clock.cycle
         moved = system._replace(phase=(first + (block * _BLOCK + jnp.arange(_BLOCK)) / count) % 1)
         matrices, log = by_solver(moved, 1, options.solver, rtol, step_limit(system, options))
         found = Scaled(jnp.moveaxis(matrices, -1, 0), jnp.full(_BLOCK, log))
         put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0)  # noqa: E731
         return jax.tree.map(put, table, found)
 
-    table = repeat(
-        1 << level, fill, Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf))
-    )
+    blank = Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf))
+    table = repeat(1 << level, fill, blank)
     rows, scale = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) & (count - 1), table.log.max()
     return Scaled((table.matrix * jnp.exp(table.log - scale)[:, None, None])[rows], scale)
 

@@ -123,20 +123,19 @@ def _lag(model: Model, shot: _Shot, rough: Any, scale: Any, solver: Any) -> tupl
     xp, point, period = arrays_for(model, rough), shot.points[1], shot.periods[1]
 
     def further(carry: Any) -> Any:
-        x, time, step, _ = carry
+        x, time, step, _, _ = carry
         x, _, rate, rtol = _after(model, x, step, solver, 1)
         offset, rate = (x - point) / scale, rate / scale
         slip = xp.where(abs(offset).max() < 0.01, offset @ rate / (rate @ rate), 0)
         turns = 1 + xp.floor((time + step) / period / 2)
-        error = (abs(offset).max() + 10 * rtol * turns) / abs(rate).max()
-        return x, time + step, turns * period - slip, error
+        miss, floor = abs(offset).max(), 100 * rtol * turns + 1e-10
+        return x, time + step, turns * period - slip, (miss + floor) / abs(rate).max(), miss > floor
 
     def going(carry: Any) -> Any:
-        _, time, _, error = carry
-        return (error > max(1e-9, 1e3 * epsilon()) * period) & (time < 2 * rough)
+        return carry[-1] & (carry[1] < 2 * rough)
 
-    start = model.initial_state(), xp.zeros(()), rough % period, xp.asarray(np.inf)
-    _, time, _, error = persist(going, further, start)
+    start = model.initial_state(), xp.zeros(()), rough % period, xp.asarray(np.inf), period > 0
+    _, time, _, error, _ = persist(going, further, start)
     error = error + time / period * abs(shot.periods[1] - shot.periods[0])
     return time % period, xp.where(xp.isnan(error), np.inf, error)
 
@@ -157,6 +156,6 @@ def cycle_in(model: Model, times: Any, states: Any, solver: Any, unit: Any) -> C
 def traced_cycle(model: Model, solver: Any) -> Cycle:
     """`cycle_in` one piece of the orbit, which follows a transient as long."""
     orbit = Orbit.plain(model, model.initial_state(), solver)
-    piece = orbit.record(orbit.record(orbit.start(), np.inf)[1], np.inf)[0].first(PIECE)
+    piece = orbit.after_transient(orbit.start()).first(PIECE)
     times = jnp.where(piece.is_chaotic() | (piece.fault > 0), np.nan, piece.times)
     return cycle_in(model, times, piece.states, solver, np.ones(()))

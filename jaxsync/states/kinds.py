@@ -135,7 +135,7 @@ class Cycle(State):
     """A stable limit cycle: a point on it and its period, solved coarsely and then finely.
 
     The orbit from `x0` comes to pass that point at the time `lag`, give or take `lag_error`. This
-    matters only in resonance with a network, and such a cycle is marked `neutral`.
+    matters only in resonance with a network. Where there may be one, the cycle is `neutral`.
     """
 
     model: Model

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from .._checks import arrays_for, on_host
+from .._checks import arrays_for, is_traced, on_host
 from .._types import Array
 from ..numerics.codes import Code
 from ..numerics.functions import compiled
@@ -145,6 +145,13 @@ class Orbit(NamedTuple):
         xp = arrays_for(stop)
         return _record(self, at, xp.asarray(stop, float), np.asarray(steps))
 
+    def after_transient(self, at: Position) -> Piece:
+        """The piece after the next."""
+        if not is_traced((self, at)):
+            return self.record(self.record(at, np.inf)[1], np.inf)[0]
+        both = lax.scan(lambda at, _: self.record(at, np.inf)[::-1], at, length=2)[1]
+        return jax.tree.map(lambda x: x[1], both)
+
     def replayed(self, piece: Piece) -> Piece:
         """The same piece, with the derivatives of its states by the node's parameters."""
 
@@ -192,7 +199,8 @@ class Orbit(NamedTuple):
     def _fault(self, at: Position, stalled: Array) -> Array:
         """An orbit stalls just short of where f or Df is not finite, so this looks ahead."""
         (x, vector), rate = at.y, functools.partial(self.node.dynamics, at.t)
-        reach = 0 if self.node.discrete else 1e-6 * abs(x).max() / (abs(rate(x)).max() + 1e-30)
+        reach = 1e-6 * abs(x).max() / (abs(rate(x)).max() + 1e-30) + 1e3 * epsilon() * at.t
+        reach = 0 if self.node.discrete else reach
         image, slope = jax.jvp(rate, (x + reach * rate(x),), (jnp.ones_like(x),))
         lost = ~jnp.isfinite(vector if self.node.discrete else slope).all()
         cause = jnp.where(lost, int(Code.NO_JACOBIAN), int(Code.DIVERGED))

@@ -92,7 +92,8 @@ class Table(NamedTuple):
 
 class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
-    of Dh along it, `neutral` as for a state, `rough` whether Df jumps within steps, and the network's clock reads `tempo`·t + `offset`."""
+    of Dh along it, `neutral` as for a state, and `rough` whether Df jumps within steps. The
+    network's clock reads `tempo`·t + `offset`."""
 
     orbit: Orbit
     start: Position

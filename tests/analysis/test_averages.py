@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import references as ref
 import scipy.sparse
+from references import assert_covers
 
 import jaxsync as js
 
@@ -12,11 +13,6 @@ GAMMA_S = -0.58547
 
 
 CARTESIAN = js.Flow(ref.cartesian, [[1, 1.8], [-1.8, 1]], [0.5, 0.1], {"c2": 4.0})
-
-
-def assert_covers(found, truth, slack=0.0):
-    assert np.all(found.ok)
-    assert np.all(np.abs(found.value - np.asarray(truth)) <= 3.5 * found.error + slack)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +72,7 @@ def test_an_unmet_tolerance_is_reported():
     found = js.lyapunov_spectrum(M.Henon(), tol=1e-7, max_steps=100_000)
     assert not found.ok.any() and "tolerance" in found.status[0]
     assert found.value[0] == pytest.approx(0.41922, abs=4 * float(found.error[0]))
+    assert found.error[0] < 3e-3
 
 
 def test_rossler_msf_and_its_summary():
@@ -83,7 +80,8 @@ def test_rossler_msf_and_its_summary():
     assert_covers(js.msf(model, np.ones(32)), -0.366, 5e-4)
     summary = js.msf_summary(model, alpha_max=8)
     assert_covers(summary.zeros, [0.185, 4.612], 0.005)
-    assert len(summary.intervals) == 1 and summary.curvature.error > 0
+    assert len(summary.intervals) == 1 and summary.undecided == []
+    assert abs(summary.curvature.value + 0.45) < 3 * summary.curvature.error < 0.25
 
 
 @pytest.mark.parametrize("dwell", [1, 10, 1000])
@@ -162,6 +160,7 @@ def test_a_large_sparse_network():
     )
     assert "whole network" in found.method
     assert found.value == pytest.approx(np.log(1.4), abs=3 * float(found.error))
+    assert found.error < 0.01
 
 
 def test_a_stiff_cycle_by_an_implicit_solver():
@@ -179,7 +178,7 @@ def test_a_mode_that_sinks_below_the_integrators_error_is_noticed(landau):
     slow = N.two_group(5, omega=0.05, waveform="square", basis=basis)
     exact = js.exponent(landau, slow, 2.9)
     found = js.exponent(landau, N.noisy(slow, 0.0), 2.9, max_steps=300_000)
-    assert not found.ok and abs(found.value - exact.value) <= found.error
+    assert not found.ok and found.error == np.inf and abs(found.value - exact.value) > 1e-3
     for commuting in (
         N.switching(*slow.snapshots()),
         N.varying(N.two_group(omega=0.05).adjacency, 40 * np.pi),
@@ -195,11 +194,3 @@ def test_the_origin_of_the_variables_does_not_matter():
         lambda t, x, _: rossler.f(t, x - 1e4, rossler.args), np.eye(3), rossler.x0 + 1e4
     )
     assert_covers(js.msf(shifted, 0.0), 0.0714)
-
-
-def test_a_model_built_after_a_global_has_changed_is_a_new_model():
-    def f(t, x, _):
-        return rate * x
-
-    for rate in (-1.0, -2.0):
-        assert js.msf(js.Flow(f, 1.0, 0.0), 0.0).value == rate

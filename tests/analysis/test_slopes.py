@@ -59,4 +59,6 @@ def test_gradients_on_a_cycle_are_those_of_the_rotating_frame(landau):
         return jax.grad(gamma)(jnp.array([1.1, 0.15, 2.9]))
 
     cartesian = js.Flow(ref.cartesian, [[1, 1.8], [-1.8, 1]], [0.5, 0.1], {"c2": 4.0})
-    np.testing.assert_allclose(slopes(cartesian), slopes(landau), rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(
+        slopes(cartesian), slopes(landau), rtol=1e-3, atol=1e-5, equal_nan=False
+    )

@@ -22,6 +22,7 @@ def test_the_map_has_a_bounded_window():
         np.abs(summary.zeros.value - np.array([1.0042, 4.5958])) < 3 * summary.zeros.error + 1e-4
     )
     assert abs(summary.curvature.value + 1.7958**-2) < 3 * summary.curvature.error + 2e-5
+    assert summary.zeros.error.max() < 1e-3 and summary.curvature.error < 1e-3
 
 
 def test_a_convex_msf_gets_the_opposite_verdict():
@@ -50,3 +51,11 @@ def test_when_there_is_no_threshold(landau):
     none = js.critical_coupling(landau, N.static(np.roll(np.eye(5), 1, 0)))
     assert np.isnan(none.value) and not none.ok and "no stable coupling" in none.status
     assert js.critical_coupling(M.Linear(-np.eye(2))).value == 0
+
+
+def test_a_thin_band_is_found_or_else_called_undecided():
+    model = M.HindmarshRose(h=np.outer([1, 0, 0], [0, 1, 0]))
+    ref.assert_covers(js.msf_summary(model).zeros, [0.227, 0.251, 0.288, 1.229], 1e-3)
+    rough = js.msf_summary(model, tol=1e-3)
+    assert any(low < 0.26 < high for low, high in rough.undecided) and "undecided" in repr(rough)
+    assert rough.intervals and not any(low < 0.26 < high for low, high in rough.intervals)

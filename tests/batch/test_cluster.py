@@ -1,3 +1,5 @@
+import functools
+import importlib
 import os
 import signal
 import threading
@@ -29,7 +31,8 @@ def test_a_users_model_gives_the_local_result_in_float64(client):
         js.networks.two_group(dwell=2),
     )
     options = {"sigma": [0.1, 0.2, 0.3], "a": [1.3, 1.4], "duration": 2000, "seed": 7}
-    assert js.sweep(model, net, client=client, **options).identical(js.sweep(model, net, **options))
+    remote = js.sweep(model, net, client=client, **options)
+    assert np.isfinite(remote.gamma).all() and remote.identical(js.sweep(model, net, **options))
 
 
 def test_a_sweep_survives_the_loss_of_a_worker(client, landau, tmp_path):
@@ -48,4 +51,12 @@ def test_a_sweep_survives_the_loss_of_a_worker(client, landau, tmp_path):
     remote = js.sweep(landau, js.networks.two_group(), client=client, store=tmp_path, **axes)
     killer.join()
     assert 0 < seen[0] < len(list(tmp_path.glob("chunk-*")))
-    assert remote.identical(js.sweep(landau, js.networks.two_group(), **axes))
+    assert remote.ok.all() and remote.identical(js.sweep(landau, js.networks.two_group(), **axes))
+
+
+def test_a_partial_of_a_local_function_reaches_the_workers(client, tmp_path, monkeypatch):
+    (tmp_path / "local_node.py").write_text("def f(rate, t, x, args):\n    return rate * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    node = js.Flow(functools.partial(importlib.import_module("local_node").f, 0.5), 1.0, 0.0)
+    grid = js.sweep(node, js.networks.static([[0, 1], [1, 0]]), sigma=[1.0, 2.0], client=client)
+    np.testing.assert_allclose(grid.gamma, [-1.5, -3.5])

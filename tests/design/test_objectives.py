@@ -86,7 +86,7 @@ def test_a_chaotic_node_is_judged_on_an_orbit_that_the_search_never_saw():
         0.41922 + np.log(0.51 * 0.79) / 2, abs=4 * design.error + 1e-3
     )
     assert design.gamma == js.exponent(model, design.network, 0.35).value
-    assert design.verification.agrees and design.beats_static
+    assert design.verification.agrees and design.beats_static and design.error <= 1e-3
 
 
 def test_an_interruption_or_a_time_limit_keeps_the_best_so_far(landau, monkeypatch):
