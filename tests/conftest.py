@@ -17,10 +17,7 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compilation. So its processes share one fresh cache, and spend
-    less effort on machine code, which changes no algorithm."""
-    flags = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    """Most of the suite's time is compilation, so all its processes share one fresh cache."""
     os.environ.setdefault("MPLBACKEND", "Agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)

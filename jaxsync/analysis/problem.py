@@ -236,7 +236,9 @@ def pose(model: Model, net: Network, options: Options, state: State | None = Non
     valid = on_host(check_whole_steps(net) if model.discrete else True)
     state = state_of(model, options) if state is None else state
     structure = structure_for(state, net)
-    if isinstance(state, Cycle) and _resonance(state, structure) is not False:
+    if isinstance(state, Cycle) and (
+        _resonance(state, structure) or not structure.clock().periodic
+    ):
         state = dataclasses.replace(state, neutral=True)
     problem = Problem(state, structure, in_units(options, state), valid)
     if problem.method is not Method.NETWORK_TANGENT:

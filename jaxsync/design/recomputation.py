@@ -28,12 +28,15 @@ _MOST_WORK = 2e7  # steps, times the numbers that each advances
 
 
 class _Job(NamedTuple):
-    """Offsets from the orbit are held for each node, or, if `chosen`, for those eigenvalues."""
+    """Offsets from the orbit are held for each node, or, if `chosen`, for those eigenvalues. The
+    nearby states are a share `reach` of the state away."""
 
     model: Model
     net: Any
     chosen: Any
     sigma: Array
+    reach: Array
+    rtol: Array
     longest: Array
     solver: Any
 
@@ -50,7 +53,7 @@ class _Job(NamedTuple):
         def rates(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
             x, offsets = y
             size = jnp.where(abs(x).max() > 1e-8 * abs(model.x0).max(), abs(x).max(), 1)
-            size *= epsilon() ** (0.45 if model.discrete else 0.33) / (abs(offsets).max() + 1e-30)
+            size *= self.reach / (abs(offsets).max() + 1e-30)
 
             def difference(function: Any) -> Array:
                 ahead, behind = (jax.vmap(function)(x + k * size * offsets) for k in (1, -1))
@@ -67,7 +70,7 @@ class _Job(NamedTuple):
             stirred = at.y[0] * (1 - 1e4 * epsilon() * jnp.sin(at.t) ** 2), at.y[1]
             at = at._replace(t=at.t + 1, y=self.field(at.t)(at.t, stirred), steps=at.steps + 1)
         else:
-            control = Control(self.solver, epsilon() ** 0.5, paired, self.longest)
+            control = Control(self.solver, self.rtol, paired, self.longest)
             until = jnp.minimum(stop, self.net.clock().next_switch(at.t))
             at = control.march(self.field(at.t), at, until)
         offsets, whole = at.y[1], self.chosen is None
@@ -118,7 +121,15 @@ def recomputed(
     solver, rows = solver if is_implicit(solver) else None, net.n if chosen is None else len(chosen)
     longest = np.minimum(model.longest_step(), clock.longest_step)
     chosen = None if chosen is None else chosen.astype(int)
-    job = _Job(model, tabulated(net), chosen, np.asarray(sigma), np.asarray(longest), solver)
+    # Across a jump, the steps must see the moment in which nearby states lie on both sides. That
+    # leaves an error of the order of their distance.
+    powers = (0.45, 1, 0.4) if model.discrete else (0.33, 0.5, 0.4)
+    reach, rtol, floor = epsilon() ** np.array(
+        powers if model.switching() is None else (0.27, 0.72, 0.27)
+    )
+    job = _Job(
+        model, tabulated(net), chosen, *map(np.asarray, (sigma, reach, rtol, longest)), solver
+    )
     interval = float(clock.cycle) * np.ceil(20 * time_scale / float(clock.cycle))
     interval = np.asarray(np.round(interval) if model.discrete else interval)
     budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)
@@ -135,7 +146,7 @@ def recomputed(
         error = max(own, before / 2) if len(parts) > 2 or at.steps < budget else own
         if np.isnan(value):
             break
-    return float(value), float(np.hypot(error, epsilon() ** 0.4 / time_scale))
+    return float(value), float(np.hypot(error, floor / time_scale))
 
 
 def agree(gamma: Any, check: float, error: float, period: float) -> bool:

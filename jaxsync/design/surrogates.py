@@ -14,7 +14,8 @@ from ..numerics.matrices import Scaled, exponential, matmul, power
 from ..numerics.planar import Planar
 from ..solvers.steps import runge_kutta
 from ..states.kinds import Constant, Cycle, State
-from ..states.orbit import Orbit, evenly_sampled
+from ..states.orbit import Orbit
+from ..states.samples import evenly_sampled
 from ..variational.generator import Rows, action, as_rows, from_rows, generator
 
 Schedule = tuple[Float[Array, "segments blocks k k"], Float[Array, " segments"]]

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._checks import arrays_for, number, on_host
 from .._types import Array, Frozen
+from ..numerics.functions import held
 from ..numerics.matrices import epsilon
 from .waveforms import Steps, Waveform
 
@@ -56,7 +57,9 @@ class Clock(NamedTuple):
         cycle, xp = on_host(cycle if periodic else 1.0), arrays_for(shares)
         ends = xp.cumsum(shares) if len(shares) > 1 else np.ones(1)
         step = waveform.longest_step()
-        longest = cycle * (arrays_for(step).minimum(step, 1 / 128) if rough and periodic else step)
+        longest = held(cycle) * (
+            arrays_for(step).minimum(step, 1 / 128) if rough and periodic else step
+        )
         slowest = arrays_for(cycle, static).where(static, 0.0, cycle * periodic)
         timing = (
             cycle,

@@ -87,7 +87,9 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
             own = select(chaotic, piece, track.orbit.replayed(piece))
         # A new period shifts the network against the orbit, but only within this window.
         stretch = jnp.mean(clock.cycle / lax.stop_gradient(clock.cycle)) - 1
-        track = track._replace(tempo=1 + chaotic * stretch, offset=~chaotic * begin * stretch)
+        track = track._replace(
+            tempo=1 + chaotic * stretch, offset=track.offset + ~chaotic * begin * stretch
+        )
         capacity, cursor = _length(track), Cursor(begin, jnp.zeros(()))
         table = track.tabulate(own, clock if clock.switches else None, parts, cursor, capacity)[0]
         steps, coupling = table.by_step(), table.coupling if table.coupling.ndim == 2 else None

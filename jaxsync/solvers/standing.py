@@ -97,9 +97,9 @@ class Standing(NamedTuple):
         shift, time = drift / audited[:, None], window.marks * plan.spacing(stage)
         running, noise = window.read(tally.growth, spans)
         # A drift made of a few sudden events is chance, and correcting for it would add noise.
-        departure = latest - shift * outcome.audited
+        departure = (latest - shift * outcome.audited).sum(-1, keepdims=True)
         unevenness = xp.where(stage > 0, self.unevenness, 0) + departure**2
-        chance = 1 - 1 / (1 + (6 * unevenness / (drift**2 + 1e-30)) ** 2)
+        chance = 1 - 1 / (1 + (6 * unevenness / (drift.sum(-1, keepdims=True) ** 2 + 1e-30)) ** 2)
         correction = 16 / 15 * (shift - chance * xp.clip(shift, -2 * noise, 2 * noise))
         noise = xp.hypot(noise, track.blur)
         # One vector can hide a slightly faster mode for about as long as it has run. On a neutral
@@ -117,7 +117,7 @@ class Standing(NamedTuple):
             steps=xp.full_like(self.steps, steps),
             drift=drift,
             audited=audited,
-            unevenness=unevenness,
+            unevenness=unevenness + 0 * drift,
             signs=sign * ((stage > 0) * self.signs + 1),
             time=xp.broadcast_to(time, self.time.shape),
             running=xp.where(gone[..., None], -np.inf, running + correction[..., None]),

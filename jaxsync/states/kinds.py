@@ -35,6 +35,7 @@ class _Common:
 
     common: Any  # see `Constant`
     unit: Any  # the rate to which default tolerances refer
+    lag: Any  # the time at which the state is at its `point`
     neutral: Any  # whether an error along the orbit would pile up, and change the exponents
 
 
@@ -50,7 +51,7 @@ class State(_Common, Frozen):
 
     @abc.abstractmethod
     def point(self) -> Float[Array, " d"]:
-        """Where the state is, or sets out from, at time 0."""
+        """Where the state is, or sets out from."""
 
     @property
     def statistical(self) -> bool:
@@ -84,6 +85,7 @@ class Constant(State):
     unit: Any = 1.0
     neutral: Any = False
     scale: Any = None
+    lag: float = 0.0
 
     @property
     def dimension(self) -> int:
@@ -119,6 +121,7 @@ class Wandering(State):
     model: Model
     unit: Any = None
     neutral: Any = None
+    lag: float = 0.0
     common: None = None
 
     regular: ClassVar[bool] = False
@@ -135,7 +138,7 @@ class Cycle(State):
     """A stable limit cycle: a point on it and its period, solved coarsely and then finely.
 
     The orbit from `x0` comes to pass that point at the time `lag`, give or take `lag_error`. This
-    matters only in resonance with a network. Where there may be one, the cycle is `neutral`.
+    matters only in resonance with a network. There the cycle is `neutral`, so that it keeps its phase.
     """
 
     model: Model
@@ -152,7 +155,7 @@ class Cycle(State):
         return self.model
 
     def point(self) -> Array:
-        return self.model.initial_state() if self.neutral else self.points[1]
+        return self.points[1]
 
 
 def unit_for(motion: Any, response: Any) -> np.ndarray:

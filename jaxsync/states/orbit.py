@@ -265,7 +265,6 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
     return Piece(rows, count, orbit._fault(at, ~moving(at) | (at.steps >= limit))), at
 
 
-_jacobians = compiled(lambda orbit, piece, k, t: orbit.jacobians(piece.ends(k), t[None]))
 _jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))
 
 
@@ -278,31 +277,3 @@ def jacobians_along(node: Node, point: Array) -> tuple[np.ndarray, np.ndarray]:
     orbit = Orbit.plain(node, point)
     piece = jax.device_get(orbit.record(orbit.start(), np.inf, 8192)[0]).first(8192)
     return jacobians_at(node, piece.times[1:], piece.states[1:])
-
-
-def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any, Any, Any]:
-    """Df and Dh at `count` evenly spaced times after a transient, and the spacing.
-
-    Given a `period`, they span a whole number of them, and so can be read round and round.
-    """
-
-    def after(at: Position) -> tuple[Piece, Position]:
-        piece, at = jax.device_get(orbit.record(at, np.inf))
-        return piece.first(PIECE), at
-
-    piece, at = after(orbit.start(1e-7))
-    interval = 1.0 if orbit.node.discrete else np.diff(piece.times[PIECE // 2 :]).mean() / 1.5
-    if period is not None:
-        interval = period * max(1, round(count * interval / period)) / count
-    times, parts = at.t + interval * np.arange(count), []
-    while len(times):
-        if piece.times[-1] <= times[0]:
-            piece, at = after(at)
-        inside = times[:PIECE][(times[:PIECE] < at.t) | (piece.fault > 0)]
-        padded = np.resize(inside, PIECE)
-        index = np.searchsorted(piece.times, padded, "right") - 1
-        found = jax.device_get(_jacobians(orbit, piece, index, padded))
-        parts.append([np.moveaxis(stack[:, :, 0], -1, 0)[: len(inside)] for stack in found])
-        times = times[len(inside) :]
-    own, coupling = map(np.concatenate, zip(*parts, strict=True))
-    return own, coupling, np.asarray(interval, float)

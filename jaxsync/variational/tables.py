@@ -119,7 +119,13 @@ class Track(NamedTuple):
         orbit = orbit._replace(
             longest=on_host(arrays_for(pace).minimum(1.5 * pace, orbit.longest * share)), seed=seed
         )
-        return Track(orbit, orbit.start(1e-9), on_host(pace), *map(on_host, traits))
+        return Track(
+            orbit,
+            orbit.start(1e-9),
+            on_host(pace),
+            *map(on_host, traits),
+            offset=on_host(state.lag),
+        )
 
     @property
     def discrete(self) -> bool:

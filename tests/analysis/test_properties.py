@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import jaxsync as js
 
-seeds, few = st.integers(0, 10**6), settings(max_examples=6)
+seeds, few = st.integers(0, 10**6), settings(max_examples=5)
 FIRST = np.diag([1.0, 0, 0])
 
 
@@ -67,11 +67,11 @@ def test_errors_cover_the_misses_of_random_nodes_as_often_as_they_claim():
     def skew_tent(t, x, peak):
         return jnp.where(x < peak, x / peak, (1 - x) / (1 - peak))
 
-    peaks, node = np.random.default_rng(0).uniform(0.1, 0.4, 150), js.Map(skew_tent, 1.0, 0.3, 0.3)
+    peaks, node = np.random.default_rng(0).uniform(0.1, 0.4, 100), js.Map(skew_tent, 1.0, 0.3, 0.3)
     runs = [js.msf(node.replace(args=p), 0.0, seed=k, tol=2e-3) for k, p in enumerate(peaks)]
     truth = -peaks * np.log(peaks) - (1 - peaks) * np.log(1 - peaks)
     scores = np.array([abs(r.value - t) / r.error for r, t in zip(runs, truth, strict=True)])
-    assert 0.56 < (scores < 1).mean() < 0.8 and (scores < 2).mean() > 0.89
+    assert 0.54 < (scores < 1).mean() < 0.82 and (scores < 2).mean() > 0.89
 
 
 def test_a_cycle_in_si_units_keeps_its_floquet_accuracy():

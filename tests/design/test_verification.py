@@ -48,8 +48,7 @@ def test_a_fault_in_the_linear_system_is_caught(model, net, sigma):
     wrong = js.exponent(faulty(model), net, sigma, tol=2e-3)
     check = recomputed(faulty(model), net, sigma, None, 0.2, 2e-3)
     assert wrong.ok and not agree(wrong, *check, 1.0)
-    if isinstance(model, M.StuartLandau | M.Henon):
-        assert agree(js.exponent(model, net, sigma), *check, 1.0)
+    assert agree(js.exponent(model, net, sigma, tol=2e-3), *check, 1.0)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,54 @@
+"""Df and Dh at evenly spaced times, as a table that a search can read again and again."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..numerics.functions import compiled
+from ..numerics.march import Position
+from .orbit import PIECE, Orbit, Piece
+
+_jacobians = compiled(lambda orbit, piece, k, t: orbit.jacobians(piece.ends(k), t[None]))
+_saltations = compiled(lambda orbit, piece: orbit.saltations(piece.ends(np.arange(PIECE))))
+
+
+def _impulses(orbit: Orbit, piece: Piece) -> np.ndarray:
+    """For each step, the logarithm of its saltation matrix."""
+    jumps = np.moveaxis(np.asarray(_saltations(orbit, piece)), -1, 0)
+    trace = np.trace(jumps, axis1=1, axis2=2)[:, None, None]
+    return jumps * np.divide(np.log1p(trace), trace, out=np.ones_like(trace), where=trace != 0)
+
+
+def evenly_sampled(orbit: Orbit, count: int, period: float | None) -> tuple[Any, Any, Any]:
+    """Df and Dh at `count` evenly spaced times after a transient, and the spacing.
+
+    Given a `period`, they span a whole number of them, and so can be read round and round. A jump
+    counts as an impulse in the nearest Df.
+    """
+
+    def after(at: Position) -> tuple[Piece, Position]:
+        piece, at = jax.device_get(orbit.record(at, np.inf))
+        return piece.first(PIECE), at
+
+    piece, at = after(orbit.start(1e-7))
+    interval = 1.0 if orbit.node.discrete else np.diff(piece.times[PIECE // 2 :]).mean() / 1.5
+    if period is not None:
+        interval = period * max(1, round(count * interval / period)) / count
+    times, parts = at.t + interval * np.arange(count), []
+    origin, impulses = at.t, np.zeros((count, *[orbit.node.dimension] * 2))
+    while len(times):
+        if piece.times[-1] <= times[0]:
+            piece, at = after(at)
+            if orbit.node.switching() is not None:
+                nearest = np.round((piece.times[1:] - origin) / interval).astype(int)
+                kept = (piece.times[1:] - origin < count * interval) & (piece.fault == 0)
+                np.add.at(impulses, nearest[kept] % count, _impulses(orbit, piece)[kept])
+        inside = times[:PIECE][(times[:PIECE] < at.t) | (piece.fault > 0)]
+        padded = np.resize(inside, PIECE)
+        index = np.searchsorted(piece.times, padded, "right") - 1
+        found = jax.device_get(_jacobians(orbit, piece, index, padded))
+        parts.append([np.moveaxis(stack[:, :, 0], -1, 0)[: len(inside)] for stack in found])
+        times = times[len(inside) :]
+    own, coupling = map(np.concatenate, zip(*parts, strict=True))
+    return own + impulses / interval, coupling, np.asarray(interval, float)
