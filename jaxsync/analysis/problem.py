@@ -205,7 +205,7 @@ def state_of(model: Model, options: Options) -> State:
     if is_traced((model, options)):
         common = _common_exponent(state, options)
     elif (common := _known_common_exponent(ByValue((state, options)))).code in ORBIT_FAULTS:
-        raise OrbitError(model, Code(common.code))
+        raise OrbitError(model, Code(int(common.code)))
     return Constant(np.ones((1, 1)), ratio * np.ones((1, 1)), True, common, np.ones(()))
 
 

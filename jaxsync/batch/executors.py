@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import itertools
+import operator
 import pickle
 import sysconfig
 from collections.abc import Generator, Iterator
@@ -78,7 +79,8 @@ def _is_installed(module: Any) -> bool:
 
 def _parts(value: Any) -> Iterator[Any]:
     """`value` and all that it is made of, as far as trees, partial functions and closures go."""
-    seen, waiting = {}, [value]
+    seen: dict[int, Any] = {}
+    waiting = [value]
     while waiting:
         if id(part := waiting.pop()) in seen:
             continue
@@ -89,7 +91,7 @@ def _parts(value: Any) -> Iterator[Any]:
             used = inspect.getclosurevars(part)
             waiting += [*used.nonlocals.values(), *used.globals.values()]
         elif not jax.tree_util.all_leaves([part]):
-            waiting += jax.tree.leaves(part, is_leaf=lambda x, whole=part: x is not whole)
+            waiting += jax.tree.leaves(part, is_leaf=functools.partial(operator.is_not, part))
         waiting += [
             getattr(part, name) for name in ("__wrapped__", "__self__") if hasattr(part, name)
         ]

@@ -34,10 +34,10 @@ class _Job(NamedTuple):
     model: Model
     net: Any
     chosen: Any
-    sigma: Array
-    reach: Array
-    rtol: Array
-    longest: Array
+    sigma: Any
+    reach: Any
+    rtol: Any
+    longest: Any
     solver: Any
 
     def field(self, start: Array) -> Any:
@@ -52,8 +52,8 @@ class _Job(NamedTuple):
 
         def rates(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
             x, offsets = y
-            size = jnp.where(abs(x).max() > 1e-8 * abs(model.x0).max(), abs(x).max(), 1)
-            size *= self.reach / (abs(offsets).max() + 1e-30)
+            size = jnp.where(jnp.abs(x).max() > 1e-8 * jnp.abs(model.x0).max(), jnp.abs(x).max(), 1)
+            size *= self.reach / (jnp.abs(offsets).max() + 1e-30)
 
             def difference(function: Any) -> Array:
                 ahead, behind = (jax.vmap(function)(x + k * size * offsets) for k in (1, -1))
@@ -89,7 +89,7 @@ def _growths(job: _Job, at: Position, interval: Array, limit: Array) -> tuple[Po
     """Over each of the next few intervals."""
 
     def one(at: Position, stop: Array) -> tuple[Position, Array]:
-        def onward(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        def onward(carry: Any) -> Any:
             at, growth = job.stride(carry[0], stop)
             return at, carry[1] + growth
 
@@ -127,9 +127,7 @@ def recomputed(
     reach, rtol, floor = epsilon() ** np.array(
         powers if model.switching() is None else (0.27, 0.72, 0.27)
     )
-    job = _Job(
-        model, tabulated(net), chosen, *map(np.asarray, (sigma, reach, rtol, longest)), solver
-    )
+    job = _Job(model, tabulated(net), chosen, np.float64(sigma), reach, rtol, longest, solver)
     interval = float(clock.cycle) * np.ceil(20 * time_scale / float(clock.cycle))
     interval = np.asarray(np.round(interval) if model.discrete else interval)
     budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)

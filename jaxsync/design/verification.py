@@ -113,7 +113,9 @@ def verify(
     )
     start = np.asarray(model.initial_state())[None]
     if isinstance(node, Cycle):
-        start = (node.point() * (1 if node.model.scale is None else node.model.scale))[None]
+        start = np.asarray(node.point() * (1 if node.model.scale is None else node.model.scale))[
+            None
+        ]
     setup = Setup(
         model,
         net,

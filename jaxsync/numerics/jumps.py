@@ -40,8 +40,8 @@ class Crossing(NamedTuple):
 
     change: Array
     normal: Array
-    located: Array
-    ambiguous: Array
+    located: Any
+    ambiguous: Any
 
     @staticmethod
     def between(
@@ -63,7 +63,7 @@ def _jumps(function: Callable[[Array], Array], x: Array, y: Array) -> Array:
     return abs(b - a).sum() > 10 * (abs(da) + abs(db)).sum() + 1e-7 * (abs(a) + abs(b)).sum()
 
 
-def hop(node: Switching, t: Array, h: Array, y: Any, slope: Any) -> tuple[Array, Any, Array]:
+def hop(node: Switching, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, ...]:
     """The time, the state with its tangent vectors, and any failure's `Code`, a tiny step later."""
     x, vectors = jax.tree.map(lambda y, slope: y + h * slope, y, slope)
     crossing = Crossing.between(node, (t, y[0]), (t + h, x))

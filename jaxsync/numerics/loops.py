@@ -96,7 +96,12 @@ def _marked(call: Callable[..., list[Any]], *inputs: Any) -> list[Any]:
         # `vmap` changes both the sizes and the operations, so the decision is made afresh.
         varies: list[bool] = []
         probe = jax.custom_batching.custom_vmap(lambda *outputs: outputs)
-        probe.def_vmap(lambda _, flags, *outputs: (outputs, tuple(varies.extend(flags) or flags)))
+
+        @probe.def_vmap
+        def note(_: int, flags: list[bool], *outputs: Any) -> Any:
+            varies[:] = flags
+            return outputs, tuple(flags)
+
         mapped = jax.vmap(lambda *x: probe(*call(*x)), [0 if b else None for b in batched])
 
         def run(inputs: Any) -> list[Any]:

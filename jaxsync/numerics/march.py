@@ -18,7 +18,7 @@ from .._checks import arrays_for
 from .._types import Array
 from .jumps import Switching, differ, hop, waits
 from .loops import barrier, loop, one_kernel, select
-from .matrices import Scaled, epsilon, matmul
+from .matrices import Scaled, epsilon, largest, matmul
 from .steppers import Field, stepper
 
 # An accepted step changes a solution by a factor of about e³ at most, so this many stay in range.
@@ -81,7 +81,7 @@ class Control(NamedTuple):
             (waits(node, t, x)[0].min(), jnp.minimum(at.dt, self.longest))
         )
         blur = jnp.maximum(
-            abs(t), jnp.nan_to_num(abs(x).max() / abs(node.dynamics(t, x)).max(), posinf=0)
+            jnp.abs(t), jnp.nan_to_num(largest(x) / largest(node.dynamics(t, x)), posinf=0)
         )
         tiny = lax.stop_gradient(8 * epsilon() * (blur + 1e-15) + 1e-3 * self.rtol * natural)
 

@@ -115,7 +115,8 @@ def _level(operation: _Operation) -> tuple[list[Array], Array]:
 def levels(function: Callable[[Array, Array], Any], t: Any, x: Array) -> tuple[Array, Array]:
     """Values that pass through 0 on each surface where `function` may jump, and the sides: values
     that change just there. A search or a loop with a whole result has a side, but no level."""
-    values, sides = [jnp.ones(1)], [jnp.zeros(0)]
+    values: list[Array] = [jnp.ones(1)]
+    sides: list[Array] = [jnp.zeros(0)]
     for operation in _of(function, t, x):
         equation, name = operation.equation, operation.equation.primitive.name
         if _switches(equation):
@@ -145,7 +146,8 @@ def has_corners(function: Callable[[Array, Array], Any], t: Any, x: Array) -> bo
 def drives(function: Callable[[Array, Array], Any], t: Any, x: Array) -> Array:
     """The signals in `function` that depend on time alone, each before it is added to another.
     There are none if all are sums and products of a few sines, in which nothing can hide."""
-    signals, harmonic = {}, True
+    signals: dict[int, Any] = {}
+    harmonic = True
     for equation, inputs, sources, outputs in _of(function, t, x):
         name, timed = equation.primitive.name, max(sources) == _TIME
         if timed:

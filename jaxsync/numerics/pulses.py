@@ -53,7 +53,7 @@ def _briefest(function: Callable[[Array, Array], Any], x: Array, spacings: Array
         floor, start = max(1e-5, 1e4 * epsilon()) * jnp.ptp(values), -1024 * spacing
         found, place = _narrowest(values, floor, 10)
 
-        def closer(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def closer(carry: Any) -> Any:
             _, centre, spacing = carry
             start = centre - _ZOOMED / 2 * spacing / _ZOOM
             found, place = _narrowest(sampled(start, spacing / _ZOOM, _ZOOMED)[index], floor, 8)

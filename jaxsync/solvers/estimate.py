@@ -54,7 +54,8 @@ class Options(NamedTuple):
         return default * arrays_for(self.unit, value).fmax(self.unit, abs(value))
 
     def is_met(self, value: Any, error: Any, default: Any = 1e-8) -> Any:
-        met = (error <= self.tolerance(default, value)) & (error < np.inf)
+        """For a method that gives a bound, whose default is relative only below 1."""
+        met = error <= self.tolerance(default, arrays_for(value).clip(value, -1, 1))
         return met | (abs(value) > SURE * error) if self.until_sign else met
 
     def limit(self, default: Any) -> Any:

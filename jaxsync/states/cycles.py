@@ -149,8 +149,8 @@ def cycle_in(model: Model, times: Any, states: Any, solver: Any, unit: Any) -> C
         returns = _return_times(times, (states - states[index]) / scale, index)
         shot = _shoot(model, states[index], returns[: _RETURNS + 1], scale, solver)
         shot = shot._replace(periods=xp.where(shot.level == 2, shot.periods, np.nan))
-        lag = map(xp.asarray, _lag(model, shot, times[index], scale, solver))
-    return Cycle(model, shot.points, shot.periods, *lag, unit)
+        lag, error = map(xp.asarray, _lag(model, shot, times[index], scale, solver))
+    return Cycle(model, shot.points, shot.periods, lag, error, unit)
 
 
 def traced_cycle(model: Model, solver: Any) -> Cycle:

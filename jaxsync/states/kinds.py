@@ -138,7 +138,7 @@ class Cycle(State):
     """A stable limit cycle: a point on it and its period, solved coarsely and then finely.
 
     The orbit from `x0` comes to pass that point at the time `lag`, give or take `lag_error`. This
-    matters only in resonance with a network. There the cycle is `neutral`, so that it keeps its phase.
+    matters only in resonance with a network. There the cycle is `neutral`, and so keeps its phase.
     """
 
     model: Model

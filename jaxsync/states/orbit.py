@@ -73,10 +73,10 @@ class Piece(NamedTuple):
             xp.asarray(self.rows)[xp.minimum(np.arange(steps + 1), taken)], taken, self.fault
         )
 
-    def ends(self, index: Array) -> tuple[Array, Array]:
+    def ends(self, index: Array) -> Any:
         """The rows before and after each of these steps, as columns."""
         rows, last = jnp.asarray(self.rows), self.steps.astype(np.uint32)
-        before, after = (jnp.minimum(index.astype(np.uint32) + k, last) for k in np.uint32([0, 1]))
+        before, after = (jnp.minimum(index.astype(np.uint32) + k, last) for k in (0, 1))
         return tuple(rows.at[k].get(mode="promise_in_bounds").T for k in (before, after))
 
     def is_chaotic(self) -> Any:
@@ -166,7 +166,9 @@ class Orbit(NamedTuple):
             steps = piece.times[:-1], jnp.diff(piece.times), piece.states[1:]
             return lax.scan(step, piece.states[0], steps)[1]
 
-        return piece._replace(rows=piece.rows.at[1:, 2:].set(in_kernels(run, (self, piece))))
+        return piece._replace(
+            rows=jnp.asarray(piece.rows).at[1:, 2:].set(in_kernels(run, (self, piece)))
+        )
 
     def jacobians(self, ends: tuple[Array, Array], times: Array) -> tuple[Array, Array]:
         """Df and Dh at `times`, whose axes come last. Each column of those lies between the same
@@ -199,7 +201,7 @@ class Orbit(NamedTuple):
     def _fault(self, at: Position, stalled: Array) -> Array:
         """An orbit stalls just short of where f or Df is not finite, so this looks ahead."""
         (x, vector), rate = at.y, functools.partial(self.node.dynamics, at.t)
-        reach = 1e-6 * abs(x).max() / (abs(rate(x)).max() + 1e-30) + 1e3 * epsilon() * at.t
+        reach = 1e-6 * abs(x).max() / (jnp.abs(rate(x)).max() + 1e-30) + 1e3 * epsilon() * at.t
         reach = 0 if self.node.discrete else reach
         image, slope = jax.jvp(rate, (x + reach * rate(x),), (jnp.ones_like(x),))
         lost = ~jnp.isfinite(vector if self.node.discrete else slope).all()

@@ -65,7 +65,8 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         return resting_at(model, x)
     orbit = Orbit.plain(model, x, solver, rtol=rtol)
     at, size = orbit.start(), float(np.abs(x).max())
-    history, fleeing, spans = (np.zeros(0), np.zeros((0, x.size))), 0, []
+    history, fleeing = (np.zeros(0), np.zeros((0, x.size))), 0
+    spans: list[float] = []
     for stage in range(24):
         report()
         piece, at = jax.device_get(orbit.record(at, np.inf, _STAGE_STEPS))

@@ -110,7 +110,7 @@ class Track(NamedTuple):
         tolerance follows from a first trial's pace; up to a point, since a fast node has large
         exponents, for which a default `tol` is relative."""
         inputs = state, solver, tol, on_host(longest)
-        orbit, pace, *traits = (
+        orbit, pace, grip, neutral, rough = (
             _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
         )
         # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
@@ -123,7 +123,9 @@ class Track(NamedTuple):
             orbit,
             orbit.start(1e-9),
             on_host(pace),
-            *map(on_host, traits),
+            grip,
+            neutral,
+            rough,
             offset=on_host(state.lag),
         )
 
