@@ -26,7 +26,7 @@ def published(estimate: Estimate, model: Model, remarks: str = "", **labels: Any
     if estimate.statistical and not is_traced(estimate):
         codes = np.unique(estimate.code)
         if len(codes) == 1 and codes[0] in ORBIT_FAULTS:
-            raise OrbitError(model, Code(codes[0]))
+            raise OrbitError(model, Code(int(codes[0])))
     labels["method"] = labels.get("method", estimate.method) + remarks
     return dataclasses.replace(jax.device_put(estimate), **labels)
 

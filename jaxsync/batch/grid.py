@@ -120,8 +120,8 @@ def _by_network(
     def solver(columns: Columns) -> Chunk:
         table = np.stack([0 * columns["sigma"], *(columns[name] for name in names)], 1)
         rows, owners = np.unique(table, axis=0, return_inverse=True)
-        order = np.argsort(owners, kind="stable")
-        sigmas = np.split(columns["sigma"][order], np.bincount(owners).cumsum()[:-1])
+        order = np.argsort(owners.ravel(), kind="stable")
+        sigmas = np.split(columns["sigma"][order], np.bincount(owners.ravel()).cumsum()[:-1])
         with _POSING:
             cells = [(posed(*row[1:]), sigma) for row, sigma in zip(rows, sigmas, strict=True)]
         parts = [[cell] for cell in cells] if state is None else [cells]

@@ -18,8 +18,8 @@ from ..networks.neighbours import tabulated
 from ..networks.network import Network
 from ..numerics.functions import compiled
 from ..numerics.loops import one_kernel
-from ..numerics.march import Control, Position, paired
-from ..numerics.matrices import epsilon
+from ..numerics.march import Control, Position, componentwise, relative
+from ..numerics.matrices import epsilon, largest
 from ..numerics.steppers import is_implicit
 
 METHOD = "the separation of nearby states"
@@ -29,7 +29,8 @@ _MOST_WORK = 2e7  # steps, times the numbers that each advances
 
 class _Job(NamedTuple):
     """Offsets from the orbit are held for each node, or, if `chosen`, for those eigenvalues. The
-    nearby states are a share `reach` of the state away."""
+    nearby states are about a `distance` away, which is a share `reach` of the state. They take a
+    `moment` to follow one another across a jump."""
 
     model: Model
     net: Any
@@ -37,8 +38,10 @@ class _Job(NamedTuple):
     sigma: Any
     reach: Any
     rtol: Any
+    moment: Any
     longest: Any
     solver: Any
+    distance: Any = None
 
     def field(self, start: Array) -> Any:
         """The rates of the orbit and the offsets, from `start` until the network's next switch."""
@@ -52,17 +55,23 @@ class _Job(NamedTuple):
 
         def rates(t: Array, y: tuple[Array, Array]) -> tuple[Array, Array]:
             x, offsets = y
-            size = jnp.where(jnp.abs(x).max() > 1e-8 * jnp.abs(model.x0).max(), jnp.abs(x).max(), 1)
-            size *= self.reach / (jnp.abs(offsets).max() + 1e-30)
 
             def difference(function: Any) -> Array:
-                ahead, behind = (jax.vmap(function)(x + k * size * offsets) for k in (1, -1))
-                return (ahead - behind) / (2 * size)
+                ahead, behind = (
+                    jax.vmap(function)(x + k * self.distance * offsets) for k in (1, -1)
+                )
+                return (ahead - behind) / (2 * self.distance)
 
             own = difference(lambda z: model.dynamics(t, z))
             return model.dynamics(t, x), own - self.sigma * pull(t, difference(model.signal))
 
         return rates
+
+    def measure(self, error: Any, y0: Any, y1: Any) -> Array:
+        """Across a jump, the offsets change 1/reach times as abruptly as the state."""
+        ease = 1 if self.model.switching() is None else self.reach
+        state, offsets = zip(error, y0, y1, strict=True)
+        return jnp.maximum(componentwise(*state), ease * relative(*offsets))
 
     def stride(self, at: Position, stop: Array) -> tuple[Position, Array]:
         """A few steps, and the log of the growth of each mode, or of the whole."""
@@ -70,12 +79,14 @@ class _Job(NamedTuple):
             stirred = at.y[0] * (1 - 1e4 * epsilon() * jnp.sin(at.t) ** 2), at.y[1]
             at = at._replace(t=at.t + 1, y=self.field(at.t)(at.t, stirred), steps=at.steps + 1)
         else:
-            control = Control(self.solver, self.rtol, paired, self.longest)
+            control = Control(self.solver, self.rtol, self.measure, self.longest)
             until = jnp.minimum(stop, self.net.clock().next_switch(at.t))
             at = control.march(self.field(at.t), at, until)
         offsets, whole = at.y[1], self.chosen is None
         offsets = offsets - offsets.sum(0) / len(offsets) if whole else offsets
         size = abs(offsets).max(None if whole else 1, keepdims=True)
+        # In the middle of a jump, the distance must not change.
+        size = jnp.where((at.dt < self.moment) & (abs(jnp.log(size)) < 3), 1, size)
         offsets = jnp.where(size > 0, offsets / size, _pattern(*offsets.shape))
         return at._replace(y=(at.y[0], offsets)), jnp.log(size[:, 0] + 1e-30)
 
@@ -87,6 +98,9 @@ def _pattern(rows: int, d: int) -> np.ndarray:
 @compiled
 def _growths(job: _Job, at: Position, interval: Array, limit: Array) -> tuple[Position, Array]:
     """Over each of the next few intervals."""
+    # An angle may grow without bound, and a state may decay to 0.
+    usual = jnp.where(largest(job.model.x0) > 0, largest(job.model.x0), 1)
+    job = job._replace(distance=job.reach * jnp.clip(largest(at.y[0]), usual / 10, 10 * usual))
 
     def one(at: Position, stop: Array) -> tuple[Position, Array]:
         def onward(carry: Any) -> Any:
@@ -125,9 +139,12 @@ def recomputed(
     # leaves an error of the order of their distance.
     powers = (0.45, 1, 0.4) if model.discrete else (0.33, 0.5, 0.4)
     reach, rtol, floor = epsilon() ** np.array(
-        powers if model.switching() is None else (0.27, 0.72, 0.27)
+        powers if model.switching() is None else (0.27, 0.65, 0.27)
     )
-    job = _Job(model, tabulated(net), chosen, np.float64(sigma), reach, rtol, longest, solver)
+    moment = np.asarray(300 * reach * time_scale * (model.switching() is not None))
+    job = _Job(
+        model, tabulated(net), chosen, np.float64(sigma), reach, rtol, moment, longest, solver
+    )
     interval = float(clock.cycle) * np.ceil(20 * time_scale / float(clock.cycle))
     interval = np.asarray(np.round(interval) if model.discrete else interval)
     budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)

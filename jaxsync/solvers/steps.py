@@ -174,8 +174,8 @@ def advance(
     capacity, pause = min(stretch, _TABLE), run.steps + stretch
 
     if scheme.discrete:  # where there is no step to halve, but rounding may matter
-        stir = 1 + batch.shake / 100 * (np.arange(piece.rows.shape[1]) > 1)
-        piece = piece._replace(rows=piece.rows * stir)
+        sizes = jnp.abs(piece.rows[:256]).max(0) * (np.arange(piece.rows.shape[1]) > 1)
+        piece = piece._replace(rows=piece.rows + batch.shake / 100 * sizes)
 
     def unfinished(run: Run, at: Cursor) -> Array:
         return (piece.fault == 0) & (at.passed < piece.steps * batch.parts) & (run.steps <= limit)

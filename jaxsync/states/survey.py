@@ -72,7 +72,7 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         piece, at = jax.device_get(orbit.record(at, np.inf, _STAGE_STEPS))
         piece = piece.first(_STAGE_STEPS)
         if piece.fault:
-            raise OrbitError(model, Code(piece.fault))
+            raise OrbitError(model, Code(int(piece.fault)))
         times, states = piece.times[1:], piece.states[1:]
         x, size = states[-1], max(size, float(np.abs(states).max()))
         if stage == 0 and model.scale is None:

@@ -185,6 +185,8 @@ def test_in_resonance_the_phase_of_x0_counts(x0):
 def test_a_superstable_orbit_gives_no_finite_value():
     cycle = js.lyapunov_spectrum(M.Logistic(r=1 + np.sqrt(5)))
     assert np.isnan(cycle.value) and "superstable" in cycle.status[0]
+    through_zero = js.Map(lambda t, x, _: 1 - 1.7548776662466927 * x * x, 1.0, 0.1)
+    assert not np.isfinite(js.msf(through_zero, 0.0).value)
     newton = js.Map(lambda t, x, _: x / 2 + 1 / x, 1.0, 1.0)
     assert js.lyapunov_spectrum(newton).value == -np.inf
     assert_covers(js.lyapunov_spectrum(M.Logistic(r=3.236)), np.log(4 + 6.472 - 3.236**2) / 2)
