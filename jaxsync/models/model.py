@@ -166,6 +166,10 @@ class Model(Frozen):
             return None
         return self if jax.eval_shape(self.levels, 0.0, self.initial_state())[1].size else None
 
+    def has_corners(self) -> bool:
+        """Whether Df or Dh may jump where no level tells of it."""
+        return programs.has_corners(functools.partial(_both, self), 0.0, self.initial_state())
+
     def is_autonomous(self) -> bool:
         """Whether f ignores the time."""
         return not depends(lambda t: self.dynamics(t, self.initial_state()), 0.0)

@@ -68,9 +68,8 @@ def hop(node: Switching, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, .
     x, vectors = jax.tree.map(lambda y, slope: y + h * slope, y, slope)
     crossing = Crossing.between(node, (t, y[0]), (t + h, x))
     stacked = vectors.reshape(-1, len(x), vectors[0].size)
-    vectors += (
-        crossing.change[:, None] * (crossing.normal[:, None] * stacked).sum(1, keepdims=True)
-    ).reshape(vectors.shape)
+    lead = (crossing.normal[:, None] * stacked).sum(1, keepdims=True)
+    vectors += (crossing.change[:, None] * lead).reshape(vectors.shape)
     by_state = differ(node, (t + h, y[0]), (t + h, x))
     hidden = ~crossing.located & _jumps(lambda x: node.dynamics(t + h, x), y[0], x)
     fault = jnp.where(by_state & (hidden | _jumps(node.signal, y[0], x)), int(Code.UNKNOWN_JUMP), 0)

@@ -77,13 +77,12 @@ class Control(NamedTuple):
         if self.switching is None:
             return self._smooth(field, at, stop, slope)
         node, t, x = self.switching, at.t, at.y[0]
-        wait, natural = lax.stop_gradient(
-            (waits(node, t, x)[0].min(), jnp.minimum(at.dt, self.longest))
-        )
-        blur = jnp.maximum(
-            jnp.abs(t), jnp.nan_to_num(largest(x) / largest(node.dynamics(t, x)), posinf=0)
-        )
-        tiny = lax.stop_gradient(8 * epsilon() * (blur + 1e-15) + 1e-3 * self.rtol * natural)
+        wait, natural = waits(node, t, x)[0].min(), jnp.minimum(at.dt, self.longest)
+        # A hop must move the time and the state by more than their rounding.
+        rounding = 8 * epsilon() * largest(x) / largest(node.dynamics(t, x))
+        tiny = jnp.fmin(rounding, epsilon() ** 0.5 * natural) + 1e-3 * self.rtol * natural
+        tiny += 8 * epsilon() * (jnp.abs(t) + 1e-15)
+        wait, natural, tiny = lax.stop_gradient((wait, natural, tiny))
 
         def across() -> Position:
             after, y, fault = hop(node, t, 2 * tiny, at.y, field(t, at.y))
@@ -91,9 +90,8 @@ class Control(NamedTuple):
 
         def toward() -> Position:
             share = 1 - 0.2 * jnp.minimum(wait / natural, 1)
-            after = self._smooth(
-                field, at, jnp.minimum(stop, lax.stop_gradient(t) + share * wait - tiny / 2), None
-            )[0]
+            goal = lax.stop_gradient(t) + share * wait - tiny / 2
+            after = self._smooth(field, at, jnp.minimum(stop, goal), None)[0]
             again = at._replace(dt=lax.stop_gradient(after.t - t) / 2, steps=after.steps)
             return select(differ(node, (t, x), (after.t, after.y[0])), again, after)
 

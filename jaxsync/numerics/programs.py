@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from .._checks import is_key
 from .._types import Array
 
 _TIME, _STATE = 1, 2
@@ -16,15 +17,7 @@ _ROUNDINGS = {"floor": 0.0, "convert_element_type": 0.0, "ceil": 0.0, "round": 0
 _SWITCHES = {*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "argmax", "argmin", "atan2"}
 _CORNERS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 _LOOPS = {"while", "scan"}
-_CALLS = {
-    "jit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-    "cond",
-}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "cond"}
 _CONTINUOUS = {"_interp", "hypot", "sinc"}  # functions of jax.numpy that switch, but do not jump
 _HARMONIC = {
     *"add sub mul neg sin cos convert_element_type broadcast_in_dim concatenate stack".split(),  # noqa: SIM905
@@ -83,9 +76,7 @@ def _is_real(value: Any) -> bool:
 
 def _switches(equation: Any) -> bool:
     name = equation.primitive.name
-    if name == "convert_element_type" and not jnp.issubdtype(
-        equation.params["new_dtype"], jnp.integer
-    ):
+    if name == "convert_element_type" and equation.params["new_dtype"].kind not in "iu":
         return False
     return name in _SWITCHES and _is_real(equation.invars[0].aval)
 
@@ -159,5 +150,5 @@ def drives(function: Callable[[Array, Array], Any], t: Any, x: Array) -> Array:
             signals |= {id(v): v for v, s in zip(inputs, sources, strict=True) if s == _TIME}
     if harmonic:
         return jnp.zeros(0)
-    found = (v.ravel() for v in (*signals.values(), *last) if v.dtype.kind in "biuf")
-    return jnp.stack([(v * jnp.cos(jnp.arange(v.size) ** 2.0)).sum() for v in found])
+    found = (v.ravel() for v in (*signals.values(), *last) if not is_key(v))
+    return jnp.stack([(v.real * jnp.cos(jnp.arange(v.size) ** 2.0)).sum() for v in found])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._checks import brief, is_traced
+from .._checks import brief, is_key, is_traced
 from .._types import Frozen
 from .programs import inner_programs
 
@@ -50,18 +50,12 @@ def _constants(program: Any) -> Iterator[np.ndarray]:
     """Every known number in a program. Its arrays are replaced by copies on the way."""
     consts = getattr(program, "consts", [])
     consts[:] = [np.array(c) if isinstance(c, np.ndarray) else c for c in consts]
-    yield from (np.asarray(c) for c in consts if not is_traced(c) and not _is_key(c))
-    yield from (
-        np.asarray(jax.random.key_data(c)) for c in consts if not is_traced(c) and _is_key(c)
-    )
+    known = (c for c in consts if not is_traced(c))
+    yield from (np.asarray(jax.random.key_data(c) if is_key(c) else c) for c in known)
     for equation in getattr(program, "jaxpr", program).eqns:
         yield from (np.asarray(v.val) for v in equation.invars if isinstance(v, Literal))
         for inner in inner_programs(equation):
             yield from _constants(inner)
-
-
-def _is_key(value: Any) -> bool:
-    return jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
 
 
 def _trace(signature: Any) -> tuple[Any, str]:

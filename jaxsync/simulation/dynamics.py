@@ -166,11 +166,10 @@ def ensemble(
         kept = np.nonzero(final)[0], places[final]
         states[kept], errors[kept], done = state[final], error[final], done + final.sum(1)
         if may_stick and (at.steps - mark.steps).max() > _PATIENCE:
-            # At this pace the run would pass its limit.
-            needed = (at.steps - mark.steps) * (times[-1] - at.t)
-            stuck |= (at.steps - mark.steps > _PATIENCE) & (
-                needed > setup.max_steps * (at.t - mark.t)
-            )
+            # A sliding run takes steps about as short as its tolerance, and would never get there.
+            taken, gone = at.steps - mark.steps, at.t - mark.t
+            hopeless = taken * (times[-1] - at.t) > setup.max_steps * gone
+            stuck |= (taken > _PATIENCE) & hopeless & (gone < 3000 * setup.rtol * taken)
             at = mark = at._replace(steps=np.where(stuck, int(setup.max_steps), at.steps))
         steps = min(2**30, 4 * steps) if time.monotonic() - begin < _SECONDS else steps
         report(float(np.where(alive, at.t, times[-1]).min() / max(times[-1], 1e-300)))

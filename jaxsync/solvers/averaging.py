@@ -69,13 +69,9 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
             for lanes in np.split(alike, range(_BLOCKS * wide, len(alike), _BLOCKS * wide)):
                 width = int(wide if len(lanes) > 2 * narrow else narrow)
                 padded = lanes.take(range(_BLOCKS * width), mode="clip")
-                tangents, blocks = (
-                    groups[group].take(padded - starts[group]),
-                    -(-len(lanes) // width),
-                )
-                batches.append(
-                    Batch(tangents, width, np.int32(blocks), clocks[group], key[1], light)
-                )
+                tangents = groups[group].take(padded - starts[group])
+                blocks = np.int32(-(-len(lanes) // width))
+                batches.append(Batch(tangents, width, blocks, clocks[group], key[1], light))
                 run = Run(standing.steps[lanes[0]], spans[lanes[0]], _take(tally, padded))
                 runs.append(plan.carried(stage, first, run))
                 members.append(lanes)

@@ -7,11 +7,11 @@ steps. That depends only on the lanes of its own cell, and so not on how cells a
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._checks import arrays_for
 from ..numerics.codes import Code
+from ..numerics.loops import select
 from ..numerics.statistics import MARKS
 from ..numerics.steppers import is_implicit, order_of
 from ..variational.tangents import Tangents
@@ -71,12 +71,12 @@ class Standing(NamedTuple):
         parts = 2 ** xp.ceil(xp.log2(xp.maximum(track.pace * rate / 1.9, 1)))
         switching = (len(clock.shares) - 1) / clock.cycle * (not track.discrete)
         hopeless = ~(plan.end(0) * xp.maximum(parts / track.pace / 1.5, switching) <= plan.limit)
+        crude = track.rough | clock.rough | (order_of(plan.scheme.solver) < 3)
         zero, counter = np.zeros(len(tangents.sigma)), np.zeros(len(tangents.sigma), int)
         unknown = np.full((len(zero), tangents.exponents, MARKS), np.nan)
         return Standing(
             slowest=zero + clock.slowest,
-            doubt=zero
-            + xp.where(track.rough | clock.rough | (order_of(plan.scheme.solver) < 3), 1, 1 / 6),
+            doubt=zero + xp.where(crude, 1, 1 / 6),
             parts=xp.where(hopeless, 1.0, parts),
             failure=xp.where(hopeless, int(Code.STEP_LIMIT), 0),
             **dict.fromkeys(("stage", "lap", "signs", "strikes"), counter),
@@ -126,7 +126,7 @@ class Standing(NamedTuple):
         )
         spent = (steps > plan.limit) * int(Code.STEP_LIMIT)
         failure = xp.where(outcome.fault > 0, outcome.fault, spent)
-        kept = jax.tree.map(lambda old, new: xp.where(failure > 0, old, new), self, after)
+        kept = select(failure > 0, self, after)
         made_of_rounding = (track.discrete and not mixes) & ((abs(shift) > 0.01) & ~gone).any(-1)
         return kept._replace(failure=xp.where(made_of_rounding, int(Code.ROUNDING), failure))
 

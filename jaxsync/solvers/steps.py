@@ -171,11 +171,8 @@ def advance(
     """A moment's work along a piece, in tables that stay in the cache; and whether more remains.
     `limits` are the time between bins and the most steps for the run."""
     (spacing, limit), stretch = limits, track.stretch(batch.tangents.parts)
+    track = track._replace(shake=batch.shake / 100)
     capacity, pause = min(stretch, _TABLE), run.steps + stretch
-
-    if scheme.discrete:  # where there is no step to halve, but rounding may matter
-        sizes = jnp.abs(piece.rows[:256]).max(0) * (np.arange(piece.rows.shape[1]) > 1)
-        piece = piece._replace(rows=piece.rows + batch.shake / 100 * sizes)
 
     def unfinished(run: Run, at: Cursor) -> Array:
         return (piece.fault == 0) & (at.passed < piece.steps * batch.parts) & (run.steps <= limit)

@@ -110,6 +110,9 @@ class Constant(State):
     def switching(self) -> None:
         return None
 
+    def has_corners(self) -> bool:
+        return False
+
     def longest_step(self) -> float:
         return np.inf
 

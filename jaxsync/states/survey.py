@@ -102,7 +102,8 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
             if np.isfinite(cycle.periods).all():
                 return cycle
     # Beside the direction of the flow, each conserved quantity gives one.
-    neutral = _neutral_directions(model, *history) > autonomous
+    with np.errstate(all="ignore"):
+        neutral = _neutral_directions(model, *history) > autonomous
     return Wandering(model, _unit(model, *history), np.asarray(neutral))
 
 

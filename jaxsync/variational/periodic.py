@@ -13,7 +13,6 @@ from ..networks.weighted import SparseNetwork
 from ..numerics.loops import barrier
 from ..numerics.matrices import largest, norm
 from ..numerics.planar import Planar, Traceless, combination
-from ..numerics.programs import has_corners
 from ..numerics.steppers import Field
 from ..states.kinds import Constant, Cycle
 from .generator import generator, real_form
@@ -196,7 +195,7 @@ class OnCycle(NamedTuple):
 
     @property
     def is_rough(self) -> bool:
-        return self.clock.rough or has_corners(self.state.model.dynamics, 0.0, self.state.point())
+        return self.clock.rough or self.state.model.has_corners()
 
     def switching(self) -> Any:
         return self.state.model.switching()

@@ -20,8 +20,7 @@ from ..networks.timing import Clock
 from ..numerics.functions import ByValue, compiled
 from ..numerics.loops import barrier, in_kernels, persist
 from ..numerics.march import Position
-from ..numerics.matrices import epsilon
-from ..numerics.programs import has_corners
+from ..numerics.matrices import epsilon, largest
 from ..numerics.statistics import scatter
 from ..numerics.steppers import order_of
 from ..states.kinds import State
@@ -93,7 +92,8 @@ class Table(NamedTuple):
 class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
     of Dh along it, `neutral` as for a state, and `rough` whether Df jumps within steps. The
-    network's clock reads `tempo`·t + `offset`."""
+    network's clock reads `tempo`·t + `offset`. A map's states are moved by a share `shake` of their
+    size, to find out whether rounding matters."""
 
     orbit: Orbit
     start: Position
@@ -103,6 +103,7 @@ class Track(NamedTuple):
     rough: Any
     tempo: Any = np.ones(())
     offset: Any = np.zeros(())
+    shake: Any = np.zeros(())
 
     @staticmethod
     def along(state: State, solver: Any, tol: Any, seed: Any, longest: Any) -> "Track":
@@ -215,10 +216,10 @@ def _measure(orbit: Orbit, trial: Piece) -> tuple[Any, ...]:
     for _ in range(3):
         power = (power[..., None] * coupling[:, None] / size).sum(2)
     grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
-    return pace, grip, abs(losses) < 8, has_corners(orbit.node.dynamics, 0.0, orbit.point)
+    return pace, grip, abs(losses) < 8, orbit.node.has_corners()
 
 
-def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, tuple[Array, Array]]:
+def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, Any]:
     """The time at which a part begins, and the ends of its step."""
     place = index / parts
     whole = jnp.floor(place)
@@ -250,6 +251,9 @@ def _table(
         (_, count), (edges, index) = lax.scan(merge, (cursor, jnp.zeros(())), length=capacity + 1)
         ends = _point(piece, parts, index)[1]
     count = jnp.clip(count, 0, capacity).astype(int)
+    if track.discrete:
+        size = largest(ends[0][2:, :64])
+        ends = tuple(jnp.vstack([r[:2], r[2:] + track.shake * size]) for r in ends)
     middles = [] if track.discrete else [(edges + jnp.append(edges[1:], edges[-1])) / 2]
     own, coupling = track.orbit.jacobians(ends, jnp.stack([edges, *middles]))
     if track.orbit.node.switching() is not None:

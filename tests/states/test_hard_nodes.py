@@ -71,6 +71,11 @@ def test_a_relay_cycle_gets_its_saltation_matrix():
     assert_covers(js.lyapunov_spectrum(RELAY), [0, -0.1])
 
 
+def test_a_node_that_comes_to_rest_between_jumps_in_time():
+    node = js.Flow(lambda t, x, _: jnp.where(t % 100 < 1, 2.0, 1.0) - x, 1.0, 0.5)
+    assert_covers(js.msf(node, 0.5), -1.5)
+
+
 def test_a_chaotic_circuit_with_a_comparator():
     def f(t, x, _):
         return jnp.array([x[1], x[2], jnp.where(x[0] > 0, 1.0, -1.0) - 0.6 * x[2] - x[1] - x[0]])
@@ -113,6 +118,7 @@ def narrow(t):
         (lambda t: jnp.sin(t) + 1e-3 * narrow(t), 0.005, 0.04),
         (lambda t: jnp.cos(1e8 * t) ** 1000, 1e-10, 1e-9),
         (lambda t: jnp.tanh(3 * jnp.sin(t)), 0.3, 3),
+        (lambda t: jax.random.normal(jax.random.key(jnp.floor(t).astype(int))), 0.2, 1),
         (lambda t: jnp.sin(t) ** 2, np.inf, np.inf),
     ],
 )
