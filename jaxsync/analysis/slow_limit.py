@@ -16,7 +16,7 @@ from ..solvers.crossings import Curve
 from ..solvers.estimate import Estimate, Options, graded, worst
 from .engine import evaluate
 from .exponents import published
-from .problem import UNIT_MODE, Problem, master
+from .problem import UNIT_MODE, Problem, master, scaling
 
 _MOST_EVALUATIONS = 40_000
 
@@ -137,4 +137,7 @@ def averaged_msf(
     value, error = worst(*np.reshape(np.transpose(means), (2, *sigma.shape, len(singles))))
     estimate = graded(value, error, error <= target)
     method = "the master stability function, averaged over the period"
-    return published(estimate, model, method=method, statistical=statistical, name="averaged msf")
+    remarks = scaling(options, 1e-3 if statistical else 1e-8)
+    return published(
+        estimate, model, remarks, method=method, statistical=statistical, name="averaged msf"
+    )

@@ -222,7 +222,8 @@ def msf_summary(
             curvature = _estimate(value, error, 0, "polynomial fits", statistical, "curvature")
             can_help = bool(value < 0) if abs(value) > 2 * error else None
     positions, errors = np.reshape([zero[:2] for zero in found], (-1, 2)).T
-    zeros = _estimate(positions, errors, 0, "a scan, then bracketing", statistical, "zeros")
+    method = "a scan, then bracketing" + problem.remarks()
+    zeros = _estimate(positions, errors, 0, method, statistical, "zeros")
     return MsfSummary(
         zeros,
         _without(intervals, samples.doubts()),
@@ -285,6 +286,7 @@ def critical_coupling(
         samples = _samples(problem)
         found, statistical = _first_crossing(samples, grid, advance), samples.statistical
     method = f"a scan of sigma from {grid[0]:.3g} to {grid[-1]:.3g}, then bracketing"
+    method += problem.remarks()
     # Below a failed point there may be a stable σ that was not seen.
     blind = np.isnan(samples.value[samples.x < (np.inf if found is None else found.position)])
     if found is None:

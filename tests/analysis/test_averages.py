@@ -60,7 +60,7 @@ def test_a_diverging_orbit_is_an_error():
 
 
 def test_error_bars_cover_the_truth_as_often_as_they_claim():
-    runs = [js.lyapunov_spectrum(M.Lorenz(), seed=seed, duration=600) for seed in range(80)]
+    runs = [js.lyapunov_spectrum(M.Lorenz(), seed=seed, duration=1500) for seed in range(80)]
     scores = np.array([abs(run.value[0] - 0.9056) / run.error[0] for run in runs])
     assert 0.55 < (scores < 1).mean() < 0.85 and (scores < 2).mean() > 0.87
     runs = [js.lyapunov_spectrum(M.Henon(), seed=seed, tol=2e-3) for seed in range(200)]

@@ -1,5 +1,8 @@
 """The second opinion on a design can disagree with the first."""
 
+import inspect
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -41,14 +44,20 @@ def relay(t, x, _):
         (js.Flow(relay, np.diag([1.0, 0]), [1, 0.5]), N.two_group(5, omega=0), 0.3),
         (M.Rossler(h=lambda x: x * np.array([1, 0, 0])), GROUPS, 0.6),
         (M.Henon(), STEPS, 0.3),
+        (M.Logistic(), STEPS, 0.3),
     ],
-    ids=["constant", "cycle", "chaotic flow", "map"],
+    ids=["constant", "cycle", "chaotic flow", "map", "1-D map"],
 )
 def test_a_fault_in_the_linear_system_is_caught(model, net, sigma):
     wrong = js.exponent(faulty(model), net, sigma, tol=2e-3)
     check = recomputed(faulty(model), net, sigma, None, 0.2, 2e-3)
     assert wrong.ok and not agree(wrong, *check, 1.0)
     assert agree(js.exponent(model, net, sigma, tol=2e-3), *check, 1.0)
+
+
+def test_the_second_opinion_uses_nothing_of_the_first():
+    imported = set(re.findall(r"from \.\.(\w+)", inspect.getsource(inspect.getmodule(recomputed))))
+    assert "models" in imported and not imported & {"states", "variational", "solvers", "analysis"}
 
 
 @pytest.mark.parametrize(
