@@ -129,15 +129,26 @@ def _rate(rates: np.ndarray) -> tuple[float, float]:
 def recomputed(
     model: Model, net: Network, sigma: float, solver: Any, time_scale: float, aim: float
 ) -> tuple[float, float]:
-    """Γ and its standard error, from a run that ends when that is within `aim`, or is too long."""
+    """Γ and its standard error, from a run that ends when that is within `aim`, or is too long.
+    An implicit `solver` is far slower, and is used only if explicit steps do not get through."""
+    found = _run(model, net, sigma, None, time_scale, aim)
+    if np.isnan(found[0]) and is_implicit(solver):
+        return _run(model, net, sigma, solver, time_scale, aim)
+    return found
+
+
+def _run(
+    model: Model, net: Network, sigma: float, solver: Any, time_scale: float, aim: float
+) -> tuple[float, float]:
     modes, clock = net.modes(), net.clock()
     chosen = None if modes is None else np.linspace(0, net.n - 2, len(modes.offset)).round()
-    solver, rows = solver if is_implicit(solver) else None, net.n if chosen is None else len(chosen)
+    rows = net.n if chosen is None else len(chosen)
     longest = np.minimum(model.longest_step(), clock.longest_step)
     chosen = None if chosen is None else chosen.astype(int)
     # Across a jump, the steps must see the moment in which nearby states lie on both sides. That
     # leaves an error of the order of their distance.
     powers = (0.45, 1, 0.4) if model.discrete else (0.33, 0.5, 0.4)
+    powers = powers if solver is None else (0.33, 0.35, 0.27)
     reach, rtol, floor = epsilon() ** np.array(
         powers if model.switching() is None else (0.27, 0.65, 0.27)
     )
@@ -147,7 +158,7 @@ def recomputed(
     )
     interval = float(clock.cycle) * np.ceil(20 * time_scale / float(clock.cycle))
     interval = np.asarray(np.round(interval) if model.discrete else interval)
-    budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 30)
+    budget = _MOST_WORK / (rows * model.dimension + 30) / (1 if solver is None else 10)
     at = Position.start((model.initial_state(), _pattern(rows, model.dimension)))
     parts: list[np.ndarray] = []
     value, error, own = np.nan, np.inf, np.inf
