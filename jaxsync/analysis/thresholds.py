@@ -224,16 +224,17 @@ def msf_summary(
     positions, errors = np.reshape([zero[:2] for zero in found], (-1, 2)).T
     method = "a scan, then bracketing" + problem.remarks()
     zeros = _estimate(positions, errors, 0, method, statistical, "zeros")
+    doubts = samples.doubts()
     return MsfSummary(
         zeros,
-        _without(intervals, samples.doubts()),
+        _without(intervals, doubts),
         curvature,
         can_help,
         float(grid[-1]),
         samples.x,
         samples.value,
         samples.error,
-        samples.doubts(),
+        doubts,
     )
 
 

@@ -18,10 +18,10 @@ def _residual(model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (rate - x, jacobian - np.eye(x.size)) if model.discrete else (rate, jacobian)
 
 
-def is_at_rest(model: Model, x: np.ndarray, roundings: float = 4) -> bool:
+def is_at_rest(model: Model, x: np.ndarray) -> bool:
     residual, jacobian = _residual(model, x)
     sizes = np.nan_to_num(np.abs(jacobian), posinf=0) @ np.abs(x)
-    return bool((np.abs(residual) <= roundings * epsilon() * sizes).all())
+    return bool((np.abs(residual) <= 4 * epsilon() * sizes).all())
 
 
 def resting_at(model: Model, x: np.ndarray) -> Constant:
