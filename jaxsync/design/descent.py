@@ -111,12 +111,15 @@ class Candidate(NamedTuple):
 
 
 class Walker(NamedTuple):
+    """While it is `fresh`, its `optimiser_state` and `memory` only hold their places."""
+
     point: Any
     scale: Array
     highest_scale: Array
     optimiser_state: Any
     memory: Any
     best: Candidate
+    fresh: Array
 
 
 def assess(goal: Goal, point: Any, scale: Array, seed: Array) -> Candidate:
@@ -178,18 +181,28 @@ def check_optimiser(optimiser: Any) -> None:
         ) from error
 
 
-def set_out(goal: Goal, optimiser: Any, start: Candidate, point: Any, seed: Array) -> Walker:
-    """A walker at `point`, which has `start` to beat.
+def _first_states(goal: Goal, optimiser: Any, point: Any, seed: Array) -> tuple[Any, Any]:
+    """All walkers see the same stretches of orbit, so that luck does not decide between them."""
+    return plain_state(optimiser.init(point)), goal.memory(point, seed)
 
-    All walkers see the same stretches of orbit, so that luck does not decide between them.
-    """
-    highest = start.scale * jnp.where(start.score < INFEASIBLE, 1.2, 1.05)
-    state = plain_state(optimiser.init(point))
-    return Walker(point, start.scale, highest, state, goal.memory(point, seed), start)
+
+def set_out(goal: Goal, optimiser: Any, starts: Candidate, points: Any) -> Walker:
+    """Walkers at stacked `points`, each with its start to beat. This compiles nothing."""
+    highest = starts.scale * np.where(starts.score < INFEASIBLE, 1.2, 1.05)
+    first = jax.vmap(lambda point: _first_states(goal, optimiser, point, np.uint32(0)))
+    places = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, points))
+    return Walker(
+        points,
+        starts.scale,
+        highest.astype(starts.scale.dtype),
+        *places,
+        starts,
+        np.ones(len(highest), bool),
+    )
 
 
 def walk(
-    goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array
+    goal: Goal, optimiser: Any, anneal: bool, walker: Walker, progress: Array, seed: Array
 ) -> tuple[Walker, Array]:
     """One step for each entry of `progress`, which runs from 0 to 1 over the whole descent."""
 
@@ -222,6 +235,10 @@ def walk(
             scale *= jnp.exp(jnp.where(gamma <= -goal.margin, -0.006 * hurry, 0.006) * pace)
             scale = jnp.minimum(scale, walker.highest_scale)
         point = goal.family.confined(optax.apply_updates(point, change))
-        return Walker(point, scale, walker.highest_scale, state, memory, best), best.score
+        return Walker(
+            point, scale, walker.highest_scale, state, memory, best, np.False_
+        ), best.score
 
-    return lax.scan(step, walker, progress)
+    kept = walker.optimiser_state, walker.memory
+    state, memory = select(walker.fresh, _first_states(goal, optimiser, walker.point, seed), kept)
+    return lax.scan(step, walker._replace(optimiser_state=state, memory=memory), progress)

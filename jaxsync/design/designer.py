@@ -49,23 +49,26 @@ class Designer:
         given = [*(finalist.net for finalist in planner.kept), *self.given]
         return planner.leader(request.cap, given, request.kick != "attractor")
 
+    @property
+    def _sound(self) -> list[Finalist]:
+        """Those that have passed their trials."""
+        return [finalist for finalist in self.planner.kept if not finalist.shortfall]
+
     def _may_lose_to(self, other: "Designer") -> bool:
         """A least σ is not sought in a space whose search would begin above it."""
-        sound = [f.scale for f in self.planner.kept if not f.shortfall]
-        futile = self.request.margin and min(sound, default=np.inf) < other.planner.lowest_scale()
+        least = min((f.scale for f in self._sound), default=np.inf)
+        futile = self.request.margin and least < other.planner.lowest_scale()
         if futile or self.request.effort.is_over():
             return False
         return self._can_win(other.leader) or any(map(self._may_lose_to, other.inner))
 
     def _ceiling(self, finalist: Finalist) -> float:
         """The scale up to which it is worth raising a design that fails its trials."""
-        sound = [f.scale for f in self.planner.kept if not f.shortfall]
-        return min([1.25 * finalist.scale, *sound])
+        return min([1.25 * finalist.scale, *(f.scale for f in self._sound)])
 
     def _can_win(self, finalist: Finalist) -> bool:
         hoped = dataclasses.replace(finalist, shortfall=0.0)
-        sound = [self.judge.rank(f) for f in self.planner.kept if not f.shortfall]
-        return not sound or self.judge.rank(hoped) < min(sound)
+        return all(self.judge.rank(hoped) < self.judge.rank(f) for f in self._sound)
 
     def _try(self, finalist: Finalist, ceiling: float | None = None) -> Finalist:
         tried = self.judge.tried(finalist, ceiling or self._ceiling(finalist))

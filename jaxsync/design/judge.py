@@ -66,9 +66,13 @@ class Finalist:
             return float(np.exp(self._growths[0].max()))
 
     @functools.cached_property
+    def uncoupled(self) -> float:
+        """The amplification without any coupling."""
+        return dataclasses.replace(self, scale=0.0).amplification
+
+    @property
     def excess(self) -> float:
-        """The amplification, over that of uncoupled nodes."""
-        return self.amplification / dataclasses.replace(self, scale=0.0).amplification
+        return self.amplification / self.uncoupled
 
     @property
     def worst_times(self) -> np.ndarray:
@@ -155,7 +159,7 @@ class Judge:
     def loosest_cap(self, finalist: Finalist) -> float:
         """Under which a design may recover. At the margin, Γ is too near 0 for a large growth."""
         allowed = _TAME if not self.can_try(finalist.net) else 25 if self.request.margin else _WILD
-        return 0.95 * allowed * dataclasses.replace(finalist, scale=0.0).amplification
+        return 0.95 * allowed * finalist.uncoupled
 
     def horizon(self, trials: Trials, finalist: Finalist) -> float:
         chaotic = any(node.statistical for node in self.request.nodes)

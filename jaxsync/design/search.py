@@ -33,13 +33,10 @@ _assess = compiled(assess)
 
 
 @compiled
-def _set_out(goal: Goal, optimiser: Any, starts: Candidate, points: Any, seed: Any) -> Walker:
-    return jax.vmap(functools.partial(set_out, goal, optimiser, seed=seed))(starts, points)
-
-
-@compiled
-def _walk_together(goal: Goal, optimiser: Any, anneal: bool, progress: Any, walkers: Walker) -> Any:
-    return jax.vmap(lambda walker: walk(goal, optimiser, anneal, walker, progress))(walkers)
+def _walk_together(
+    goal: Goal, optimiser: Any, anneal: bool, seed: Any, progress: Any, walkers: Walker
+) -> Any:
+    return jax.vmap(lambda walker: walk(goal, optimiser, anneal, walker, progress, seed))(walkers)
 
 
 def _stack(trees: Sequence[Any]) -> Any:
@@ -135,10 +132,9 @@ class Search:
 
     def _walkers(self, starts: Sequence[Candidate], points: Sequence[Any]) -> Walker:
         """Filled up with repeats to whole groups."""
-        index = np.resize(np.arange(len(starts)), (-(-len(starts) // self.width), self.width))
-        both, seed = (_stack(starts), _stack(points)), np.uint32(self.effort.seed)
-        groups = (_set_out(self.goal, self._optimiser, *_take(both, own), seed) for own in index)
-        return joined(jax.device_get(list(groups)))
+        index = np.resize(np.arange(len(starts)), self.width * -(-len(starts) // self.width))
+        pairs = _take((_stack(starts), _stack(points)), index)
+        return set_out(self.goal, self._optimiser, *pairs)
 
     @property
     def _optimiser(self) -> Any:
@@ -146,7 +142,8 @@ class Search:
 
     def _walk(self, walkers: Walker, progress: np.ndarray) -> tuple[Walker, np.ndarray]:
         firsts = range(0, len(walkers.scale), self.width)
-        settings = self.goal, self._optimiser, self.effort.optimiser is None, progress
+        seed = np.uint32(self.effort.seed)
+        settings = self.goal, self._optimiser, self.effort.optimiser is None, seed, progress
         groups = [_take(walkers, np.s_[i : i + self.width]) for i in firsts]
         return joined(in_threads(functools.partial(_walk_together, *settings), groups))
 

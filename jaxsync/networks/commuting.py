@@ -12,11 +12,14 @@ from jaxtyping import Float
 
 from .._checks import arrays_for, is_traced, number, numbers, whole
 from .._types import Array
+from ..numerics.matrices import times_columns
 from .edges import count_pieces
 from .network import Network, Noise, dense_laplacian
 from .summary import Union
 from .timing import Clock, Modes, Operator, cycle_of
 from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
+
+_LARGEST_DENSE = 32  # nodes, up to which one matrix for each segment compiles and runs sooner
 
 
 def helmert(n: int) -> Float[np.ndarray, "n n-1"]:
@@ -106,11 +109,14 @@ class _Commuting(Network):
             at = (jnp.where(self.omega == 0, 0, place) for place in (segment, phase))
             return self._apply(self.waveform.value(*at), x)
 
-        if noise is None:
-            return apply
-        self._check_dense(1)
-        extra = dense_laplacian(noise((self.n, self.n)))
-        return lambda phase, x: apply(phase, x) + extra @ x
+        extra = None
+        if noise is not None:
+            self._check_dense(1)
+            extra = dense_laplacian(noise((self.n, self.n)))
+        if self.waveform.stepped and self.n <= _LARGEST_DENSE:
+            fixed = apply(0.0, jnp.eye(self.n)) + (0.0 if extra is None else extra)
+            return lambda _, x: times_columns(fixed, x)
+        return apply if extra is None else lambda phase, x: apply(phase, x) + extra @ x
 
     def _apply(self, value: Array, x: Array) -> Array:
         eigenvalues = self.spectrum(value)[:, None]

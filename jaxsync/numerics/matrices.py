@@ -38,6 +38,13 @@ def matmul(left: Any, right: Any) -> Any:
     return sum(left[:, k, None] * right[None, k] for k in range(left.shape[1]))
 
 
+def times_columns(matrix: Array, x: Array) -> Array:
+    """`matrix @ x` for a small matrix. A few columns are summed inline, which can join a kernel."""
+    if x.shape[1] > 4:
+        return matrix @ x
+    return jnp.stack([(matrix * column).sum(1) for column in x.T], 1)
+
+
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     """A small one is built column by column, which leaves XLA nothing to transpose."""
     if len(x) > 4:

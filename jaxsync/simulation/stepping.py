@@ -111,8 +111,8 @@ class Stepper(NamedTuple):
             return control.attempt(field, at, stop, None)[0]
         return control.march(field, at, stop, steps)
 
-    def _plain(self, at: Position, stop: Array, steps: int) -> Position:
-        return self._stride(at, self.setup.rates(self.clock, at.t), stop, steps)
+    def _one_step(self, at: Position, stop: Array) -> Position:
+        return self._stride(at, self.setup.rates(self.clock, at.t), stop, 1)
 
     def _delayed(self, run: Run, stop: Array, wanted: Array) -> Run:
         """One step, which joins the past as the quartic that meets the equation at three points."""
@@ -166,10 +166,12 @@ class Stepper(NamedTuple):
                 after = self._delayed(run, stop, going(run))
             elif reverse:
                 after = run._replace(
-                    at=in_kernels(lambda x: x[0]._plain(*x[1:], 1), (self, run.at, stop))
+                    at=in_kernels(lambda x: x[0]._one_step(*x[1:]), (self, run.at, stop))
                 )
             else:
-                after = run._replace(at=one_kernel(lambda at: self._plain(at, stop, steps), run.at))
+                field = setup.rates(self.clock, run.at.t)  # whose set-up may not fit in a kernel
+                at = one_kernel(lambda at: self._stride(at, field, stop, steps), run.at)
+                after = run._replace(at=at)
             if setup.noise is False:
                 return after
             return after._replace(at=self._shaken(after.at, run.at.t, seed))
