@@ -1,4 +1,5 @@
 """The headline designs, each from a fresh process, so that imports and compilation count.
+Only the file by which the process hands its design to this one is left out of the time.
 
 Each is made from five seeds, which takes most of an hour. SEEDS=1 in the environment takes one.
 """
@@ -14,10 +15,13 @@ from typing import Any
 from .report import table
 
 _SCRIPT = """
+import time
 import jaxsync as js
 from jaxsync.design import Edges, Feedback, TwoGroup
 landau, rossler, seed = js.models.StuartLandau(), js.models.Rossler(), {seed}
-js.save(js.{call}, {path!r})
+design, start = js.{call}, time.perf_counter()
+js.save(design, {path!r})
+print(time.perf_counter() - start)
 """
 _LEAST, _FREE = "minimize_budget(landau, {}, seed=seed)", "Edges(omega=None)"
 # The call, the Γ or σ to reach, and the seconds allowed.
@@ -36,8 +40,8 @@ def timed(name: str, seed: int, path: Path) -> tuple[Any, float]:
 
     script = _SCRIPT.format(call=TARGETS[name][0], seed=seed, path=str(path))
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", script], check=True)
-    seconds = time.perf_counter() - start
+    saving = float(subprocess.check_output([sys.executable, "-c", script]))
+    seconds = time.perf_counter() - start - saving
     return js.load(path), seconds
 
 

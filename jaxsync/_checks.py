@@ -2,8 +2,10 @@
 
 import contextlib
 import difflib
+import os
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -87,6 +89,19 @@ def whole(name: str, value: Any, *, at_least: int = 0, at_most: int | None = Non
         limit = f"at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
         raise ValueError(f"{name} must be {limit}, but got {int(known)}.")
     return int(known)
+
+
+def check_memory(size: float, what: str, cure: str) -> None:
+    """Refuses work that would take more bytes than the machine, or this job's share of it, has."""
+    limits = [np.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if size > min(limits):
+        raise ValueError(
+            f"{what} would take about {size / 1e9:,.0f} GB of memory, and there are "
+            f"{min(limits) / 1e9:,.0f}. {cure}"
+        )
 
 
 def is_key(value: Any) -> bool:

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._version import __version__
 from ..models.model import Flow, Map, Model
+from ..networks.build import unless_counted
 from ..networks.gates import GatedNetwork
 from ..networks.network import Network
 from ..networks.records import to_record
-from ..numerics.codes import REASONS, Code
+from ..numerics.codes import NO_THRESHOLD, REASONS, Code
 from ..numerics.functions import fingerprint
 from ..numerics.recording import original
 
@@ -71,6 +72,11 @@ def attributes(
     if isinstance(net, GatedNetwork):
         gating = model.gated(net.gate).gating
         network["gate"]["fingerprint"] = fingerprint(gating, model.initial_state())
+    inner = network
+    while "network" in inner:
+        inner = inner["network"]
+    if "labels" in inner:
+        inner["labels"] = unless_counted(inner["labels"])
     if network.get("labels") is not None:
         network["labels"] = np.array([str(label) for label in network["labels"]])
     precision = "float64" if jax.config.jax_enable_x64 else "float32"  # type: ignore[attr-defined]
@@ -86,7 +92,7 @@ def attributes(
 
 def status_attributes() -> dict[str, Any]:
     """Explains a variable of `Code`s, in the manner of the CF conventions."""
-    codes = [code for code in Code if code is not Code.NONE_STABLE]
+    codes = [code for code in Code if code not in NO_THRESHOLD]
     return {
         "flag_values": np.array(codes, np.int8),
         "flag_meanings": " ".join(code.name.lower() for code in codes),

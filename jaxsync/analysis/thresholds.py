@@ -17,10 +17,11 @@ from ..numerics.codes import Code
 from ..numerics.threads import in_threads
 from ..solvers.crossings import Crossing, Samples
 from ..solvers.estimate import Estimate, Options
-from ..states.kinds import Constant, State
+from ..states.kinds import Constant, Pulled, State
 from .engine import evaluate
 from .problem import Problem, master, pose
 from .slow_limit import curve_of
+from .synchrony import UNIT_MODE
 
 
 def alpha_grid(node: State, largest: Any) -> np.ndarray:
@@ -254,6 +255,15 @@ def _first_crossing(samples: Samples, grid: np.ndarray, advance: Any) -> Crossin
     return samples.part(*next(samples.brackets())).crossing()
 
 
+def _may_come_to_rest(problem: Problem) -> bool:
+    """Whether groups that never hear of one another could agree all the same, each being drawn to
+    the same state. A coupling that acts in synchrony may bring that about."""
+    if isinstance(problem.state, Pulled):
+        return True
+    value, error = curve_of(problem._replace(net=UNIT_MODE))(np.zeros(1))
+    return bool(value[0] < -4 * error[0] - 1e-9 * abs(problem.options.unit))
+
+
 def critical_coupling(
     model: Model,
     net: Network | None = None,
@@ -266,8 +276,8 @@ def critical_coupling(
     """The least σ at which synchrony is stable. Without `net`, that of the best static network.
 
     σ is scanned upward to `sigma_max`, with a closer look at each dip in Γ, so bounded and several
-    windows are found unless they are very narrow. If none is, the value is NaN and the status says
-    so. `tol` applies to each Γ.
+    windows are found unless they are very narrow. If none is, or if the network is not connected,
+    the value is NaN and the status says so. `tol` applies to each Γ.
 
     >>> round(float(js.critical_coupling(js.models.StuartLandau()).value), 8)
     2.9245283
@@ -283,6 +293,9 @@ def critical_coupling(
             grid = alpha_grid(problem.state, largest)
         else:
             problem = pose(model, net, options)
+            if (apart := net.union().separation()) and not _may_come_to_rest(problem):
+                method = f"the edges of all times together, which are {apart}"
+                return _estimate(np.nan, np.nan, Code.DISCONNECTED, method, False, "sigma")
             grid = _sigma_grid(problem, net, model.discrete, largest)
         samples = _samples(problem)
         found, statistical = _first_crossing(samples, grid, advance), samples.statistical
@@ -316,4 +329,7 @@ def _sigma_grid(problem: Problem, net: Network, discrete: bool, largest: Any) ->
     )
     bottom = min(1e-3 * scale / strongest, 1e-3 * top)
     per_decade = 100 if problem.is_light else 20 if discrete else 6
-    return np.geomspace(bottom, top, int(per_decade * np.log10(top / bottom)) + 1)
+    grid = np.geomspace(bottom, top, int(per_decade * np.log10(top / bottom)) + 1)
+    # While the coupling is far weaker than the node, Γ changes too little to hide a window.
+    faint = grid < 0.1 * min(scale / strongest, top)
+    return grid if problem.is_light else np.append(grid[faint][::3], grid[~faint])

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import numbers, one_of
+from .._checks import check_memory, numbers, one_of
 from ..analysis.engine import solve_cells
 from ..analysis.problem import Problem, pose
 from ..analysis.synchrony import UNIT_MODE
@@ -167,6 +167,7 @@ def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, n
             f"This grid has {total:,} points, and the limit is {MOST_CELLS:,}. Use fewer values, "
             "or sweep slices of one axis in turn."
         )
+    check_memory(20 * total, f"This grid of {total:,} points", "Use fewer values.")
     networks = {name: np.unique(axis) for name, axis in values.items() if name in of_net}
     sizes = [name for name in networks if name in _SIZES]
     first = {name: axis[0] for name, axis in networks.items()}

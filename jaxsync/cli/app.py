@@ -19,6 +19,7 @@ from .node import cycle, spectrum
 from .reproduce import reproduce
 from .simulate import simulate
 from .sweep import sweep
+from .words import clarified, in_plain_words
 
 app = App(
     name="jaxsync",
@@ -57,6 +58,17 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _refusal(error: Exception) -> str | None:
+    """In plain words; or None for what is no fault of the input or the machine."""
+    if isinstance(error, CycloptsError):
+        return in_plain_words(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "There is not enough memory for this. Use fewer nodes, values or runs."
+    return str(error) if isinstance(error, ValueError | TypeError | OSError | ImportError) else None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if the computation failed, or 2 for bad input."""
     if arguments is None:  # the whole process is ours, and its imports leave nothing to collect
@@ -68,20 +80,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            words = list(sys.argv[1:] if arguments is None else arguments)
+            words = clarified(words, {command.__name__: command for command in _COMMANDS})
             status = app(
-                arguments, exit_on_error=False, print_error=False, result_action="return_value"
+                words, exit_on_error=False, print_error=False, result_action="return_value"
             )
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".rstrip(), file=sys.stderr, flush=True)
         os._exit(130)  # without waiting for a compiled call that is under way
-    except (CycloptsError, ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        if os.environ.get("JAXSYNC_TRACEBACK"):
+    except Exception as error:
+        if os.environ.get("JAXSYNC_TRACEBACK") or (message := _refusal(error)) is None:
             raise
-        message = (
-            error.strerror
-            if isinstance(error, OSError) and error.strerror and not error.filename
-            else error
-        )
         print(f"error: {message}", file=sys.stderr)
         return 2
     return status or 0

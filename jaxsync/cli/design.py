@@ -22,6 +22,7 @@ from .flags import (
     dashed,
     given,
     group,
+    is_file,
     values,
 )
 
@@ -150,23 +151,13 @@ def design(
     from ..design import objectives
     from ..design.feedback import Feedback
     from ..io.reading import read_network
-    from . import inputs
+    from . import inputs, nodes
 
     if minimize_budget and sigma is not None:
         raise ValueError("--minimize-budget finds sigma itself; leave out --sigma.")
     if margin is not None and not minimize_budget:
         raise ValueError("--margin applies only with --minimize-budget.")
-    model, own = inputs.load_model(node, parameters, design)
-    # A parameter of the model keeps a flag of its name.
-    flags: dict[str, Any] = {"delay": delay, "kick": kick, "t_end": t_end}
-    flags |= {"budget": space.budget, "peak": space.peak}
-    for name in flags.keys() & model.parameters().keys():
-        if flags[name] is not None:
-            own, flags[name] = own | {name: values(name, str(flags[name]))}, None
-    space, kick = (
-        dataclasses.replace(space, budget=flags["budget"], peak=flags["peak"]),
-        flags["kick"],
-    )
+    model, own = nodes.load_model(node, parameters, design)
     combinations = itertools.product(*map(np.atleast_1d, own.values()))
     models = [model.replace(**dict(zip(own, each, strict=True))) for each in combinations]
     names = (
@@ -191,14 +182,14 @@ def design(
         "max_amplification": max_amplification,
         "starts": starts,
         "steps": steps,
-        "delay": flags["delay"] or 0,
+        "delay": delay or 0,
         "kick": kick if kick is None or kick.isalpha() else values("kick", kick),
-        "t_end": flags["t_end"],
+        "t_end": t_end,
         "solver": inputs.load_solver(node.solver),
     }
     where, strength = _space(space, file), inputs.sigma_or_default(sigma, model)
     files = outputs.plan(
-        output, "design", export=not (options["delay"] or isinstance(where, Feedback))
+        output, "design", exports=() if delay or isinstance(where, Feedback) else outputs.EXPORTS
     )
     if minimize_budget:
         found = objectives.minimize_budget(
@@ -208,6 +199,8 @@ def design(
         found = objectives.optimize(models, where, strength, node.seed, **options)
     from ..plot.design import design_figure
 
+    if is_file(node.model or ""):
+        found = dataclasses.replace(found, settings=found.settings | {"model_file": node.model})
     outputs.write(output, files, found, functools.partial(design_figure, model=models[0]))
     fields = (
         "gamma",

@@ -1,6 +1,7 @@
 """The groups of flags that several commands share, and how their text becomes numbers."""
 
 import dataclasses
+import inspect
 import math
 from typing import Annotated, Any
 
@@ -28,8 +29,10 @@ def group(name: str, order: int) -> Any:
 @group("Model", 1)
 @dataclasses.dataclass(frozen=True)
 class ModelFlags:
-    model: str = "StuartLandau"
-    """A name from the catalogue, or FILE.py:NAME for your own Flow or Map."""
+    model: str | None = None
+    """A name from the catalogue, or FILE.py:NAME. [default: a saved design's, or StuartLandau]"""
+    set: list[str] | None = None
+    """NAME=VALUE for any parameter of the model, even one named like a flag. May be repeated."""
     solver: str | None = None
     """A diffrax solver, such as Kvaerno5 for a stiff node."""
     seed: int = 0
@@ -65,9 +68,9 @@ class NetworkFlags:
 @dataclasses.dataclass(frozen=True)
 class FileFlags:
     network: str | None = None
-    """A list of contacts or edges, a stack of matrices, or a saved design."""
+    """A list of edges, a matrix, a graph file, or a saved design with its model and sigma."""
     columns: str | None = None
-    """Their order, as in "t i j"."""
+    """Their order, as in "t i j"; or matrix."""
     window: float | None = None
     """How long a row lasts, in the file's time."""
     time_unit: float | None = None
@@ -81,20 +84,22 @@ class FileFlags:
     time_axis: str | None = None
     """Of a stack: 0 or 2."""
     variable: str | None = None
-    """Which array or file of an archive."""
+    """Which array, sheet, or file of an archive."""
     dayfirst: Switch = None
     """Whether 01/02/2024 is in February."""
     decimal: str | None = None
     """The decimal mark."""
     encoding: str | None = None
     """The text's encoding."""
+    transpose: Switch = None
+    """Whether the rows of a matrix are the sources."""
 
 
 @group("Output", 8)
 @dataclasses.dataclass(frozen=True)
 class OutputFlags:
     out: str | None = None
-    """Where to write. A figure goes beside the data, as a .png."""
+    """Where to write: .nc, or .csv for a table too. A figure goes beside it, as a .png."""
     overwrite: Annotated[bool, Parameter(alias="--force", show_default=False)] = False
     """Replace existing output."""
     json: Annotated[bool, Parameter(show_default=False)] = False
@@ -105,8 +110,23 @@ def given(flags: Any) -> dict[str, Any]:
     return {name: value for name, value in dataclasses.asdict(flags).items() if value is not None}
 
 
+def flag_names(command: Any) -> list[str]:
+    names = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.default):
+            names += [field.name for field in dataclasses.fields(parameter.default)]
+        elif parameter.kind is parameter.KEYWORD_ONLY:
+            names.append(name)
+    return names
+
+
+def is_file(model: str) -> bool:
+    return ":" in model or model.endswith(".py")
+
+
 def dashed(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+    flag, space, rest = name.partition(" ")
+    return f"--{flag.replace('_', '-')}{space}{rest}"
 
 
 def _number(name: str, text: str, whole: str) -> float:

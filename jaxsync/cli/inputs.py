@@ -1,13 +1,9 @@
-"""Models, networks and solvers from flags."""
+"""Networks and solvers from flags."""
 
 import contextlib
-import dataclasses
-import difflib
 import inspect
 import os
 import re
-import runpy
-import sys
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -15,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import models, networks
-from .._checks import brief, one_of
+from .. import networks
+from .._checks import one_of
 from ..models.model import Model
 from ..networks.delays import DelayedNetwork
 from . import flags
-from .flags import FileFlags, ModelFlags, NetworkFlags, dashed, given, values
+from .flags import FileFlags, NetworkFlags, dashed, given, values
 
 _CACHE_BYTES = 200 * 2**20
 
@@ -62,65 +58,6 @@ def by_name(what: str, name: str, choices: dict[str, Any]) -> Any:
     return choices[one_of(what, spellings.get(_plain(name), name), choices)]
 
 
-def _from_file(reference: str) -> Model:
-    file, _, name = reference.rpartition(":")
-    if not file.endswith(".py") or not name:
-        raise ValueError(f"--model takes FILE.py:NAME, as in model.py:node, but got {reference!r}.")
-    if not Path(file).is_file():
-        raise ValueError(f"There is no file {file}.")
-    sys.path.insert(0, str(Path(file).resolve().parent))
-    output, sys.stdout = sys.stdout, sys.stderr  # whatever it prints must not spoil --json
-    try:
-        defined = runpy.run_path(file, run_name="jaxsync_user_model")
-        found = defined.get(name)
-        found = found() if callable(found) else found
-    except Exception as error:
-        frames = [f for f in inspect.trace() if f.filename == file]
-        line = f", line {frames[-1].lineno}" if frames else ""
-        raise ValueError(f"{file}{line}: {type(error).__name__}: {error}") from error
-    finally:
-        sys.stdout = output
-    if name not in defined:
-        one_of(f"name in {file}:", name, (k for k, v in defined.items() if isinstance(v, Model)))
-    if not isinstance(found, Model):
-        raise TypeError(
-            f"{reference} must be a Flow or a Map, or return one, but is {brief(found)}."
-        )
-    return found
-
-
-def load_model(
-    chosen: ModelFlags, extra: dict[str, str], known: Any
-) -> tuple[Model, dict[str, Any]]:
-    """The model, and the values given for its parameters. `known` is the command's function."""
-    keep_compiled_programs()
-    if ":" in chosen.model or chosen.model.endswith(".py"):
-        model = _from_file(chosen.model)
-    else:
-        model = by_name(
-            "model", chosen.model, {name: getattr(models, name) for name in models.__all__}
-        )()
-    own = {name.replace("-", "_"): text for name, text in extra.items()}
-    for name in own.keys() - model.parameters().keys():
-        near = difflib.get_close_matches(name, [*model.parameters(), *_flag_names(known)], n=1)
-        hint = f" Did you mean {dashed(near[0])}?" if near else ""
-        listed = ", ".join(map(dashed, model.parameters())) or "none"
-        raise ValueError(
-            f"Unknown option {dashed(name)}.{hint} The parameters of {chosen.model} are: {listed}."
-        )
-    return model, {name: values(name, text) for name, text in own.items()}
-
-
-def _flag_names(command: Any) -> list[str]:
-    names = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        grouped = dataclasses.is_dataclass(parameter.default)
-        names += (
-            [field.name for field in dataclasses.fields(parameter.default)] if grouped else [name]
-        )
-    return names
-
-
 def load_solver(name: str | None) -> Any:
     if name is None:
         return None
@@ -156,14 +93,13 @@ def read_file(file: FileFlags) -> Any:
 
 
 def load_network(
-    chosen: NetworkFlags, file: FileFlags, model: Model, seed: int
+    chosen: NetworkFlags, net: Any, model: Model, seed: int
 ) -> tuple[Any, dict[str, Any]]:
-    """The network, and the values given for its parameters."""
+    """The network, and the values given for its parameters. `net` is that of a file, or None."""
     texts = given(chosen)
     waveform, schedule = texts.pop("waveform", None), texts.pop("eigenvalues", None)
     kind = texts.pop("delay_kind", None)
     settings = {name: values(name, text) for name, text in texts.items()}
-    net = read_file(file)
     if net is not None or schedule is not None:
         source = "--eigenvalues" if net is None else "--network"
         own = ["omega", "eigenvalues"] if net is None else net.parameters()
@@ -179,7 +115,7 @@ def load_network(
         stepping = "dwell" in settings or (model.discrete and "omega" not in settings)
         net = networks.two_group(waveform=waveform, dwell=10 if stepping else None)
     net = networks.noisy(net, 0.0, seed) if "std" in settings else net
-    return _with_delay(net, "delay" in settings.keys() - model.parameters(), kind), settings
+    return _with_delay(net, "delay" in settings, kind), settings
 
 
 def _with_delay(net: Any, asked: bool, kind: str | None) -> Any:
@@ -187,5 +123,5 @@ def _with_delay(net: Any, asked: bool, kind: str | None) -> Any:
     if isinstance(net, DelayedNetwork):
         return networks.delayed(net.network, net.delay, kind or net.kind)
     if kind is not None and not asked:
-        raise ValueError("--delay-kind needs --delay, and a model with no parameter of that name.")
+        raise ValueError("--delay-kind needs --delay.")
     return networks.delayed(net, 0.0, kind or "transmission") if asked else net

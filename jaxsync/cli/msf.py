@@ -1,5 +1,6 @@
 """The command for the master stability function."""
 
+import math
 from typing import Any
 
 from .._display import table
@@ -44,11 +45,12 @@ def msf(
     """
     import numpy as np
 
+    from .._checks import check_memory
     from ..analysis.exponents import msf as solve
     from ..analysis.thresholds import msf_summary
-    from . import inputs
+    from . import inputs, nodes
 
-    model, own = inputs.load_model(node, parameters, msf)
+    model, own = nodes.load_model(node, parameters, msf)
     model = model.replace(**single(own))
     options = {"solver": inputs.load_solver(node.solver), "seed": node.seed, "tol": tol}
     if alpha is None and imag is not None:
@@ -56,6 +58,8 @@ def msf(
     axes = {
         k: values(k, text) for k, text in (("imag", imag), ("alpha", alpha)) if text is not None
     }
+    count = math.prod(map(np.size, axes.values()))
+    check_memory(200 * count, f"{count:,} values of alpha", "Use fewer.")
     drawn = alpha is None or all(np.ndim(axis) for axis in axes.values())
     files = {} if output.out is None else outputs.plan(output, "msf", figure=drawn)
     summary, record = None, {}

@@ -16,9 +16,9 @@ def cycle(
     ```
     """
     from ..analysis.cycle import limit_cycle
-    from . import inputs
+    from . import inputs, nodes
 
-    model, own = inputs.load_model(node, parameters, cycle)
+    model, own = nodes.load_model(node, parameters, cycle)
     files = {} if output.out is None else outputs.plan(output, "cycle")
     found = limit_cycle(model.replace(**single(own)), solver=inputs.load_solver(node.solver))
     if files:
@@ -58,9 +58,9 @@ def spectrum(
     import numpy as np
 
     from ..analysis.exponents import lyapunov_spectrum
-    from . import inputs
+    from . import inputs, nodes
 
-    model, own = inputs.load_model(node, parameters, spectrum)
+    model, own = nodes.load_model(node, parameters, spectrum)
     model = model.replace(**single(own))
     files = {} if output.out is None else outputs.plan(output, "spectrum", figure=False)
     options = {"solver": inputs.load_solver(node.solver), "seed": node.seed, "tol": tol}

@@ -14,23 +14,18 @@ EXPORTS = (".csv", ".npz", ".mat")
 
 
 def plan(
-    flags: OutputFlags, stem: str, *, figure: bool = True, export: bool = False
+    flags: OutputFlags, stem: str, *, figure: bool = True, exports: tuple[str, ...] = (".csv",)
 ) -> dict[str, Path]:
     """The files to write, by role. They are checked now, before any long work."""
 
     def beside(out: Path) -> dict[str, Path]:
         suffix = out.suffix.lower()
         role = (
-            "figure"
-            if suffix in _FIGURES and figure
-            else "export"
-            if suffix in EXPORTS and export
-            else "data"
+            "figure" if suffix in _FIGURES and figure else "export" if suffix in exports else "data"
         )
-        if role == "data" and suffix in (*_FIGURES, *EXPORTS, ".json"):
-            raise ValueError(
-                f"This command writes NetCDF, so --out should end in .nc, not {suffix}."
-            )
+        if role == "data" and suffix in (*_FIGURES, *EXPORTS, ".json", ".xlsx", ".xls", ".tsv"):
+            offered = ", ".join([".nc", *exports, *_FIGURES * figure])
+            raise ValueError(f"Here --out can end in {offered}, but not in {suffix}.")
         files = {"data": out.with_suffix(".nc")} | (
             {"figure": out.with_suffix(".png")} if figure else {}
         )
@@ -60,7 +55,7 @@ def write(flags: OutputFlags, files: dict[str, Path], result: Any, draw: Any = N
         # Another run may have taken the name while this one worked.
         names = (path.with_stem(f"{path.stem}-{k}") if k > 1 else path for k in itertools.count(1))
         files[role] = path = path if flags.overwrite else next(p for p in names if not p.exists())
-        if role == "data":
+        if role == "data" or path.suffix.lower() == ".csv":
             save(result, path)
         elif role == "figure":
             from ..plot.figures import save_figure
@@ -81,7 +76,7 @@ def _strict(value: Any) -> Any:
         return [_strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | complex) else value
 
 
 def report(

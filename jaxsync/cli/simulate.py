@@ -64,9 +64,8 @@ def simulate(
     system = System.of(simulate, node, net, file, parameters)
     system.settle()
     strength = single({"sigma": system.sigma(sigma)})["sigma"]
-    seeds = (
-        node.seed if whole("runs", runs, at_least=1) == 1 else range(node.seed, node.seed + runs)
-    )
+    count = whole("runs", runs, at_least=1, at_most=10**6)
+    seeds = node.seed if count == 1 else range(node.seed, node.seed + count)
     files = outputs.plan(output, "simulation")
     recorded = sorted({*save.split(","), "sync_error"})
     options: dict[str, Any] = {

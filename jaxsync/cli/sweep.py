@@ -1,6 +1,7 @@
 """The command that maps Γ over a grid."""
 
 import contextlib
+import math
 from typing import Any
 
 from .._display import table
@@ -61,7 +62,9 @@ def sweep(
     """
     import numpy as np
 
+    from .._checks import check_memory
     from ..batch.executors import connect
+    from ..batch.grid import with_values
     from ..batch.sweep import sweep as solve
 
     system = System.of(sweep, node, net, file, parameters)
@@ -71,6 +74,8 @@ def sweep(
         settings |= {
             k: v for k, v in _usual_axes(system, settings["sigma"]).items() if k not in named
         }
+    cells = math.prod(np.size(axis) for axis in settings.values())
+    check_memory(100 * cells, f"Writing and drawing {cells:,} points", "Use fewer values.")
     files = outputs.plan(output, "sweep")
     _import_meanwhile("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf")
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
@@ -100,7 +105,7 @@ def sweep(
         "gamma_max": high,
         "stable_share": stable,
     }
-    record |= {"not_ok": int((~ok).sum()), "failures": grid.attrs["failures"]} | system.record()
+    record |= {"not_ok": int((~ok).sum()), "failures": grid.attrs["failures"]}
     if gamma.size <= _MOST_IN_JSON:
         record |= {
             "gamma": gamma,
@@ -118,9 +123,11 @@ def sweep(
         ("error", f"{np.fmax.reduce(error, axis=None):.1e} at most"),
         ("not ok", grid.attrs["failures"]),
     ]
-    text = [system.net.summary()] * system.from_file + [
-        table(f"Sweep of {gamma.size:,} cells", rows)
-    ]
+    first = {name: np.ravel(value)[0] for name, value in settings.items() if name != "sigma"}
+    system.model, system.net = with_values(system.model, system.net, first)
+    record |= system.record()
+    heading = system.heading()
+    text = [*heading[:-1], f"From {heading[-1]}", table(f"Sweep of {gamma.size:,} cells", rows)]
     outputs.report(output, record, text, files)
     return int(not known.size)
 

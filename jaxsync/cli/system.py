@@ -11,6 +11,10 @@ from .flags import (
     values,
 )
 
+# The keywords of `sweep`, and the variables of its result.
+_OF_A_SWEEP = {"model", "net", "tol", "solver", "seed", "duration", "max_steps", "until", "store"}
+_OF_A_SWEEP |= {"client", "device", "progress", "error", "ok", "status"}
+
 
 @dataclasses.dataclass
 class System:
@@ -21,17 +25,25 @@ class System:
     settings: dict[str, Any]
     options: dict[str, Any]
     from_file: bool
+    saved: Any
 
     @staticmethod
     def of(
         command: Any, node: ModelFlags, net: NetworkFlags, file: FileFlags, extra: Any
     ) -> "System":
-        from . import inputs
+        from . import inputs, nodes
 
-        model, own = inputs.load_model(node, extra, command)
-        options = {"solver": inputs.load_solver(node.solver), "seed": node.seed}
-        network, settings = inputs.load_network(net, file, model, node.seed)
-        return System(model, network, settings | own, options, file.network is not None)
+        read, saved = inputs.read_file(file), nodes.Saved.in_file(file.network)
+        model, own = nodes.load_model(node, extra, command, saved)
+        solver = node.solver or (saved and saved.solver)
+        options = {"solver": inputs.load_solver(solver), "seed": node.seed}
+        network, settings = inputs.load_network(net, read, model, node.seed)
+        # From here on one name must mean one thing.
+        taken = {*network.parameters(), *_OF_A_SWEEP} & {*own, *settings} & {*model.parameters()}
+        own = {f"args_{name}" if name in taken else name: value for name, value in own.items()}
+        return System(
+            model.reserving(taken), network, settings | own, options, read is not None, saved
+        )
 
     def settle(self) -> None:
         from ..batch.grid import with_values
@@ -41,23 +53,29 @@ class System:
     def sigma(self, text: str | None) -> Any:
         from .inputs import sigma_or_default
 
-        return sigma_or_default(text, self.model)
+        return (
+            self.saved.sigma if text is None and self.saved else sigma_or_default(text, self.model)
+        )
 
     def offsets(self, texts: list[str] | None) -> dict[str, Any] | None:
         """The mismatch, from texts such as frequency=0.1 or frequency=-1:1:11."""
         import numpy as np
 
+        from .nodes import parameter_of
+
         random, found = np.random.default_rng(self.options["seed"]), {}
         for name, _, text in (item.partition("=") for item in texts or ()):
             if not text:
                 raise ValueError(f"--mismatch takes NAME=SPREAD or NAME=A,B,C, but got {name!r}.")
-            offsets = values("mismatch", text)
+            name, offsets = parameter_of(self.model, name, "--mismatch"), values("mismatch", text)
             found[name] = offsets if np.ndim(offsets) else offsets * random.normal(size=self.net.n)
         return found or None
 
     def heading(self, sigma: Any = None) -> list[Any]:
         at = "" if sigma is None else f" at sigma = {sigma:g}"
-        return [self.net.summary()] * self.from_file + [f"{self.model!r} on {self.net!r}{at}"]
+        read = [self.net.summary()] if self.from_file else []
+        return [*read, *[self.saved] * bool(self.saved), f"{self.model!r} on {self.net!r}{at}"]
 
     def record(self) -> dict[str, Any]:
-        return {"network": self.net.summary().as_dict()} if self.from_file else {}
+        model = {"model": type(self.model).__name__, "parameters": self.model.parameters()}
+        return model | ({"network": self.net.summary().as_dict()} if self.from_file else {})

@@ -129,7 +129,7 @@ class Judge:
         # A standard error matters for a margin, but not between designs judged on one orbit.
         errors = 0 if self.request.margin is None else 3
         each = [
-            e.value + (errors if e.statistical else 1) * e.error
+            float(e.value) + (errors if e.statistical else 1) * float(e.error)
             for e in self.estimates(finalist.net, scale, seed)
         ]
         gamma = float(np.nan_to_num(each, nan=np.inf, posinf=np.inf, neginf=-np.inf).max())

@@ -207,6 +207,7 @@ def _run(job: _Job, time_scale: float, aim: float) -> tuple[float, float]:
 def agree(gamma: Any, check: float, error: float, period: float) -> bool:
     """Whether an estimate matches the result of `recomputed`. What vanishes in theory can only
     shrink as fast as rounding lets it."""
-    if gamma.value == -np.inf:
+    value, own = float(gamma.value), float(gamma.error)
+    if value == -np.inf:
         return bool(check < np.log(1e-6) / period)
-    return bool(abs(check - gamma.value) <= 4 * np.hypot(error, gamma.error) < np.inf)
+    return bool(abs(check - value) <= 4 * np.hypot(error, own) < np.inf)

@@ -196,6 +196,7 @@ def verify(
         return record
 
     tasks = {
+        "limits": lambda: [*measured_constraints(bare(net), space, model.discrete).items()],
         "shares": lambda: _shares(trials, best, sigma, *noise) if net.n <= 1000 else (),
         "check": lambda: recomputed(model, padded(net), sigma, solver, scale, aim, transit or None),
         "spent": lambda: spending(trials, net, sigma) if gated else {},
@@ -211,7 +212,7 @@ def verify(
         check_error=error,
         check_method=METHOD,
         agrees=agree(gamma, check, error, period),
-        constraints=measured_constraints(bare(net), space, model.discrete) | found["spent"],
+        constraints={str(name): value for name, value in found["limits"]} | found["spent"],
         static=float(found["static"].value),
         static_error=float(found["static"].error),
         sine=float(found["sine"].value),

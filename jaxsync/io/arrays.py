@@ -1,15 +1,14 @@
 """The named arrays in a .npy, .npz or .mat file. Their shapes are known before any is loaded."""
 
-import contextlib
 import io
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .options import MOST_ENTRIES
+from .options import MOST_ENTRIES, intact
 
 _NOT_NUMERIC = ("char", "struct", "object", "function", "opaque", "unknown")
 
@@ -34,23 +33,12 @@ class Entry(NamedTuple):
                 f"An array of shape {self.shape} is beyond the limit of {MOST_ENTRIES:,} entries. "
                 "Give a list of contacts instead, whose size follows the number of edges."
             )
-        with _intact():
+        with intact():
             return self.fetch()
 
 
 class Arrays(dict[str, Entry]):
     """A file's arrays by name."""
-
-
-@contextlib.contextmanager
-def _intact() -> Iterator[None]:
-    """The libraries answer a damaged file with errors of every type."""
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(
-            f"The file is damaged or cut short ({error}). Fetch or save it again."
-        ) from None
 
 
 def _npy(opened: Callable[[], IO[bytes]]) -> Entry:
@@ -120,7 +108,7 @@ def _mat_hdf5(data: bytes) -> dict[str, Entry]:
 
 def find_arrays(data: bytes) -> Arrays | None:
     """The arrays in a file's contents, or None if it is not a file of arrays."""
-    with _intact():
+    with intact():
         if data.startswith(b"\x93NUMPY"):
             return Arrays(array=_npy(lambda: io.BytesIO(data)))
         if data.startswith(b"PK\x03\x04"):

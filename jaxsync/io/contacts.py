@@ -1,7 +1,7 @@
 """From the rows of a list to snapshots. A snapshot ends wherever a row starts or ends."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from ..networks.edges import EdgeList
 from ..networks.network import Network
 from . import values
 from .columns import assign, says_directed
-from .options import Findings, Options, check_edge_count, option
+from .options import Findings, Options, check_edge_count, count_loops, option
+from .spells import with_timesets
 from .tables import Column, Table
 
 _ROUNDING = 4 * np.finfo(float).eps
@@ -70,6 +71,9 @@ def _timeline(
             f"On {table.where(np.argmax(backward))}, the contact ends before it starts. Mend the "
             f"row, or check {option('columns')}."
         )
+    early, late = np.isinf(times[0]), np.isinf(times[-1])
+    times[0, early] = min(times[np.isfinite(times)], default=0) if early.any() else 0
+    times[-1, late] = times[0, late]
     digits, slack = _decimals(times), _ROUNDING * np.abs(times).max()
     times = times - times.min()
     if digits is not None:
@@ -78,7 +82,7 @@ def _timeline(
     step = _resolution(times.ravel(), digits, slack)
     if step is not None:
         times = step * np.round(times / step)
-    starts, ends = times[0], times[-1]
+    starts, ends = times[0], np.where(late, times.max(), times[-1])
     instants = ends - starts <= slack
     window = options.window or step
     time_unit = options.time_unit or window
@@ -100,6 +104,7 @@ def _timeline(
         notes["window"] = f"{window:.10g}{unit} ({origin})"
         if len(times) == 2:
             notes["window"] += f", for the {instants.sum():,} rows that end as they start"
+    ends = np.where(late, ends.max(), ends)
     notes["time unit"] = f"{time_unit:.10g}{unit} in the file"
 
     marks, index = np.unique(np.append(starts, ends), return_inverse=True)
@@ -149,7 +154,7 @@ def _without_repeats(spans: _Spans, options: Options, directed: bool, notes: Fin
             f"{unequal:,} rows give a pair of nodes a second, different weight, and were added to "
             f"the first. If the list is directed, give {option('directed', True)}; "
             f"{option('directed', False)} confirms that it is not.",
-            stacklevel=5,
+            stacklevel=6,
         )
     return spans
 
@@ -170,11 +175,29 @@ def _edges(spans: _Spans, directed: bool) -> EdgeList:
 
 def from_list(table: Table, options: Options, notes: Findings) -> Network:
     """The network in a list of contacts or edges."""
-    count = len(table.places)
-    notes["rows"] = f"{count:,}"
+    options.refuse("a list of edges", "transpose")
+    notes["rows"] = f"{len(table.places):,}"
+    table = with_timesets(table) if options.columns is None else table
     directed = says_directed(table) if options.directed is None else options.directed
     columns = assign(table, options.columns, notes)
-    labels, (sources, targets) = values.nodes(table, [columns["i"], columns["j"]], notes)
+    labels, ends = values.nodes(table, [columns["i"], columns["j"]], notes)
+    if options.directed is None:
+        unsaid = f"none is declared; {option('directed', True)} reads i → j"
+        notes["direction"] = "i → j, as the list declares" if directed else unsaid
+    return from_columns(table, columns, labels, ends, directed, options, notes)
+
+
+def from_columns(
+    table: Table,
+    columns: dict[str, Column],
+    labels: list[Any],
+    ends: Any,
+    directed: bool,
+    options: Options,
+    notes: Findings,
+) -> Network:
+    """For rows whose nodes are known: `ends` holds the place of each source and each target."""
+    (sources, targets), count = ends, len(table.places)
     weights = np.ones(count)
     if "w" in columns:
         weights = values.numbers(table, columns["w"], options.decimal).astype(float)
@@ -184,13 +207,10 @@ def from_list(table: Table, options: Options, notes: Findings) -> Network:
         first, last, durations = np.zeros(count, int), np.ones(count, int), np.ones(1)
     if len(labels) < 2:
         raise ValueError(f"A network needs 2 nodes or more, but the only one is {labels[0]!r}.")
-    if options.directed is None:
-        unsaid = f"none is declared; {option('directed', True)} reads i → j"
-        notes["direction"] = "i → j, as the list declares" if directed else unsaid
     if not directed:
         sources, targets = np.minimum(sources, targets), np.maximum(sources, targets)
     loops = sources == targets
-    notes["self-loops"] = f"{loops.sum():,}" + ", dropped" * bool(loops.any())
+    count_loops(int((loops & (weights != 0)).sum()), notes)
     spans = _Spans(sources, targets, weights, first, last).rows(~loops & (weights != 0))
     spans = _without_repeats(spans, options, directed, notes)
     return from_edges(len(labels), _edges(spans, directed), durations, labels)

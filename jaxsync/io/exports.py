@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..networks.build import from_edges
+from ..networks.build import from_edges, unless_counted
 from ..networks.edges import EdgeList
 from ..networks.network import Network
 from ..networks.waveforms import check_durations
@@ -106,7 +106,9 @@ def from_export(table: Table, options: Options, notes: Findings) -> Network:
     if (odd := ~values.matches(version.texts, values.NUMBER)).any():
         raise table.fault(version, odd, "which is not a format version. Mend or remove the row.")
     check_version(version.texts[0], writer.texts[0], notes)
-    options.refuse("an exported network, which records its own layout", "columns", "window")
+    options.refuse(
+        "an exported network, which records its own layout", "columns", "window", "transpose"
+    )
     needed = ("snapshot", "duration", "source", "target", "weight")
     if missing := [name for name in needed if name not in found]:
         raise ValueError(f"The exported table has lost its column {missing[0]!r}.")
@@ -142,4 +144,4 @@ def from_export(table: Table, options: Options, notes: Findings) -> Network:
     rank = np.argsort(listed)
     edges = EdgeList(snapshots, rank[targets], rank[sources], weights)
     durations = check_durations(lengths[first] / (options.time_unit or 1.0), len(first))
-    return from_edges(len(labels), edges, durations, [labels[k] for k in listed])
+    return from_edges(len(labels), edges, durations, unless_counted([labels[k] for k in listed]))

@@ -57,7 +57,7 @@ def _only_spaces_separate(line: str, mark: str) -> bool:
     return mark == "\t" and all(re.fullmatch(r"[-+.\deE]+", word) for word in words)
 
 
-def _separator(lines: Sequence[str]) -> str:
+def find_separator(lines: Sequence[str]) -> str:
     data, scores = lines[len(lines) // 2 :], {}
     for mark in "\t;,|":
         split = [line for line in data if mark in re.sub(r'"[^"]*"', "", line)]
@@ -85,7 +85,7 @@ def find_layout(
 
     `names` are column names that the user has said the header holds.
     """
-    separator = separator or _separator(lines)
+    separator = separator or find_separator(lines)
     rows = [_cells(line, separator) for line in lines]
     data = rows[len(rows) // 2 :]
     late, overall = Counter(map(len, data)), Counter(map(len, rows))

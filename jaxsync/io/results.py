@@ -1,101 +1,59 @@
 """Stored results: one NetCDF-4 file each, holding only numbers and text.
 
 The attributes `jaxsync_format` (the format's version), `jaxsync_version` and `kind` mark a file.
-A sweep or a simulation is its own Dataset. A network or a design is a JSON attribute, `record`,
-in which each array is replaced by `{"variable": NAME}`.
 
-Version 2 adds networks with a delay or a gate, a design's `baseline` and `recovery`, and complex
-variables, which get a last dimension for their two parts. A file that has none of these is written
-as version 1, so that older programs can read it.
+Version 2 adds networks with a delay or a gate, a design's `baseline` and `recovery`, the kinds
+"result" and "array", attributes that NetCDF cannot hold, and complex variables, which get a last
+dimension for their two parts. A file that has none of these is written as version 1, so that older
+programs can read it.
 """
 
-import dataclasses
 import hashlib
 import json
 import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from .._checks import brief, is_traced
+from .._checks import brief
 from .._files import atomic, check_writable
 from .._version import __version__
-from ..analysis.cycle import LimitCycle
 from ..networks.network import Network
-from ..networks.records import from_record, to_record
+from .bundles import NEWER_EVIDENCE, as_dataset, from_dataset, record_in
 
 FORMAT_VERSION = 2
 _MARKS = ("jaxsync_format", "jaxsync_checksum")
 # Attributes by which xarray would change a variable's numbers as it reads them.
 _CODING = {"units", "calendar", "_FillValue", "missing_value", "scale_factor", "add_offset"}
-_NEWER_EVIDENCE = ("baseline", "recovery")
 _PARTS = "real_and_imaginary"
+_IN_JSON = "jaxsync_json"  # the attribute that holds those which NetCDF cannot
 
 
-def _packed(kind: str, record: dict[str, Any]) -> xr.Dataset:
-    variables: dict[str, Any] = {}
-
-    def plain(value: Any, name: str) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item, f"{name}_{key}".lstrip("_")) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item, name) for item in value]
-        if isinstance(value, np.ndarray | np.generic | jax.Array):
-            if value.ndim == 0:
-                return value.item()
-            variables[name] = ([f"{name}_{axis}" for axis in range(value.ndim)], np.asarray(value))
-            return {"variable": name}
-        if not isinstance(value, str | int | float | None):
-            raise TypeError(
-                f"Cannot save {brief(value)}: node labels must be text, numbers or tuples of those."
-            )
-        return value
-
-    text = json.dumps(plain(record, ""))
-    return xr.Dataset(variables, attrs={"kind": kind, "record": text})
+def _is_storable(value: Any) -> bool:
+    if isinstance(value, list | tuple) and len({isinstance(x, str) for x in value}) != 1:
+        return False
+    items = value if isinstance(value, list | tuple) else [value]
+    numeric = (np.ndim(x) <= (x is value) and np.asarray(x).dtype.kind in "iufSU" for x in items)
+    return all(numeric)
 
 
-def _unpacked(dataset: xr.Dataset) -> dict[str, Any]:
-    def restored(item: dict[str, Any]) -> Any:
-        return dataset[item["variable"]].values if list(item) == ["variable"] else item
-
-    return json.loads(dataset.attrs["record"], object_hook=restored)
-
-
-def _as_dataset(result: Any) -> xr.Dataset:
-    if isinstance(result, xr.Dataset):
-        return result
-    if isinstance(result, Network) and not is_traced(result):
-        record = to_record(result)
-        from_record(record)  # refuses now what could not be loaded later
-        return _packed("network", record)
-    if isinstance(result, LimitCycle):
-        return result.to_dataset()
-    from ..design.result import Design
-
-    if not isinstance(result, Design):
+def _with_plain_attributes(dataset: xr.Dataset) -> xr.Dataset:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+            return value.tolist()
         raise TypeError(
-            "save takes a sweep, a simulation, a cycle, a network or a design, "
-            f"but got {brief(result)}."
+            f"Cannot save the attribute {brief(value)}. Make it text, numbers, or a list or a "
+            "dictionary of those."
         )
-    record = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    evidence = dataclasses.asdict(result.verification)
-    evidence = {k: v for k, v in evidence.items() if v is not None or k not in _NEWER_EVIDENCE}
-    evidence["kicks"] = list(evidence["kicks"].items())
-    dataset = _packed(
-        "design", record | {"network": to_record(result.network), "verification": evidence}
-    )
-    # Repeated outside the record, for those who open the file with xarray alone.
-    return dataset.assign_attrs(
-        gamma=result.gamma,
-        sigma=result.sigma,
-        seed=result.settings["seed"],
-        model=json.dumps(result.settings["models"]),
-        settings=json.dumps(result.settings),
-    )
+
+    dataset = dataset.copy()
+    for holder in (dataset, *dataset.variables.values()):
+        if odd := {key: value for key, value in holder.attrs.items() if not _is_storable(value)}:
+            kept = {key: value for key, value in holder.attrs.items() if key not in odd}
+            holder.attrs = kept | {_IN_JSON: json.dumps(odd, default=plain)}
+    return dataset
 
 
 def _in_parts(dataset: xr.Dataset) -> xr.Dataset:
@@ -117,11 +75,11 @@ def _whole(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _version(dataset: xr.Dataset) -> int:
-    packed = dataset.attrs.get("kind") in ("network", "design")
-    record = json.loads(dataset.attrs["record"]) if packed else {}
+    record, holders = record_in(dataset), (dataset, *dataset.variables.values())
     keys = {*record, *record.get("network", ()), *record.get("verification", ())}
-    newer = keys & {"delay_kind", "gate", *_NEWER_EVIDENCE}
-    return 2 if _PARTS in dataset.dims or newer else 1
+    keys |= {key for holder in holders for key in holder.attrs if key == _IN_JSON}
+    newer = keys & {"delay_kind", "gate", "class", _IN_JSON, *NEWER_EVIDENCE}
+    return 2 if _PARTS in dataset.dims or newer or dataset.attrs.get("kind") == "array" else 1
 
 
 def _checksum(dataset: xr.Dataset) -> str:
@@ -138,14 +96,23 @@ def _checksum(dataset: xr.Dataset) -> str:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a sweep, a simulation, a network or a design as NetCDF, replacing any such file whole.
-    A limit cycle is stored, and comes back, as its Dataset.
+    """Write any result, or a network, as NetCDF, replacing any such file whole. A limit cycle is
+    stored, and comes back, as its Dataset.
+
+    A name that ends in .csv gives a tidy table instead, for other programs; for a network or a
+    design, that of `write_network`.
 
     >>> js.save(js.networks.two_group(), "network.nc")
     >>> js.load("network.nc").n
     11
     """
-    dataset, path = _in_parts(_as_dataset(result)), check_writable(path)
+    if (path := check_writable(path)).suffix.lower() == ".csv":
+        from .tidy import write_table
+        from .writing import write_network
+
+        exported = isinstance(result, Network) or hasattr(result, "verification")
+        return (write_network if exported else write_table)(result, path)
+    dataset = _with_plain_attributes(_in_parts(as_dataset(result)))
     marks: dict[str, Any] = {
         "jaxsync_format": _version(dataset),
         "jaxsync_checksum": _checksum(dataset),
@@ -182,8 +149,8 @@ def _opened(path: Path) -> xr.Dataset:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception
         raise ValueError(
-            f"{path} is damaged, or is not a file written by jaxsync.save. "
-            "To read a network from a table or a stack, use read_network."
+            f"{path} is damaged, or is not a NetCDF file written by jaxsync.save. "
+            "To read a network from a table or a stack, use read_network; a .csv opens in pandas."
         ) from error
 
 
@@ -206,18 +173,6 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{path} is damaged, or was edited by another program: its checksum does not match. "
             "xarray.open_dataset shows what it holds now."
         )
-    kind = dataset.attrs.get("kind")
-    if kind not in ("network", "design"):
-        return _whole(dataset)
-    record = _unpacked(dataset)
-    if kind == "network":
-        return from_record(record)
-    from ..design.result import Design, Verification
-
-    evidence = record["verification"] | {"kicks": dict(record["verification"]["kicks"])}
-    sigma = tuple(record["sigma"]) if isinstance(record["sigma"], list) else record["sigma"]
-    rebuilt: dict[str, Any] = {
-        "network": from_record(record["network"]),
-        "verification": Verification(**evidence),
-    }
-    return Design(**{**record, **rebuilt, "sigma": sigma})
+    for holder in (dataset, *dataset.variables.values()):
+        holder.attrs.update(json.loads(holder.attrs.pop(_IN_JSON, "{}")))
+    return from_dataset(_whole(dataset))

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..networks.build import from_edges, switching
+from ..networks.build import from_edges, switching, unless_counted
 from ..networks.edges import EdgeList
 from ..networks.network import Network
 from ..networks.waveforms import check_durations
 from .arrays import Entry
 from .contacts import from_list
 from .exports import STAMP, check_version, label_of
-from .options import MOST_EDGES, Findings, Options, check_edge_count, option
+from .options import MOST_EDGES, Findings, Options, check_edge_count, count_loops, option
 from .tables import from_frame
 
 _COMPANIONS = ("durations", "labels", "exact_labels", "time_axis", *STAMP)
@@ -56,8 +56,14 @@ def _durations(stored: Any, count: int, options: Options) -> Any:
     return check_durations(np.squeeze(stored), count) / (options.time_unit or 1.0)
 
 
-def _count_loops(count: int, notes: Findings) -> None:
-    notes["self-loops"] = f"{count:,}" + ", dropped" * bool(count)
+def _turned(matrix: Any, options: Options, notes: Findings) -> Any:
+    if not options.transpose:
+        return matrix
+    if hasattr(matrix, "has_edge"):
+        options.refuse("a graph, whose edges have their own direction", "transpose")
+    notes["transposed"] = "yes: the rows were the sources"
+    plain = hasattr(matrix, "tocoo") or isinstance(matrix, pd.DataFrame)
+    return matrix.T if plain else np.swapaxes(matrix, -1, -2)
 
 
 def from_stack(
@@ -75,7 +81,7 @@ def from_stack(
     if stack.dtype.kind not in "biuf":
         raise ValueError(f"Weights must be real numbers, but the array holds {stack.dtype}.")
     stack = _time_first(stack, options.time_axis, notes)
-    count, n, _ = stack.shape
+    stack, (count, n, _) = _turned(stack, options, notes), stack.shape
     check_edge_count(int(np.count_nonzero(stack)), "Set tiny weights to 0, or keep fewer times.")
     snapshots, targets, sources = np.nonzero(stack)
     weights = stack[snapshots, targets, sources].astype(float)
@@ -88,7 +94,7 @@ def from_stack(
         )
     if labels is not None and not len(labels) == len(set(labels)) == n:
         raise ValueError(f"The file's labels must be {n} different names, one for each node.")
-    _count_loops(int(loops.sum()), notes)
+    count_loops(int(loops.sum()), notes)
     edges = EdgeList(snapshots, targets, sources, weights)
     return from_edges(n, edges, _durations(durations, count, options), labels)
 
@@ -97,7 +103,7 @@ def from_snapshots(
     snapshots: Sequence[Any], options: Options, notes: Findings, durations: Any = None
 ) -> Network:
     """The network in a list of networkx graphs or of matrices, dense or sparse."""
-    options.refuse("a list of snapshots", "columns", "time_axis")
+    options.refuse("a matrix or a graph", "columns", "time_axis")
     if not len(snapshots):
         raise ValueError("The list of snapshots is empty.")
     loops = 0
@@ -114,8 +120,9 @@ def from_snapshots(
         else:
             matrix = snapshot if hasattr(snapshot, "tocoo") else np.asarray(snapshot)
             loops += int(np.count_nonzero(matrix.diagonal()))
-    _count_loops(loops, notes)
-    return switching(list(snapshots), _durations(durations, len(snapshots), options))
+    count_loops(loops, notes)
+    turned = [_turned(snapshot, options, notes) for snapshot in snapshots]
+    return switching(turned, _durations(durations, len(snapshots), options))
 
 
 def _chosen(entries: dict[str, Entry], variable: str | None) -> str:
@@ -184,4 +191,5 @@ def from_arrays(entries: dict[str, Entry], options: Options, notes: Findings) ->
         return from_snapshots([array], options, notes, durations)
     if entries[name].kind == "cell":
         return from_snapshots(array.ravel(), options, notes, durations)
-    return from_stack(array, options, notes, durations, _labels(entries, notes))
+    labels = _labels(entries, notes)
+    return from_stack(array, options, notes, durations, unless_counted(labels))

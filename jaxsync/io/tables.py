@@ -16,10 +16,9 @@ from .options import MOST_LINES, Findings, option
 SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?])"
 # A spreadsheet that saves a comment may put it in quotation marks.
 _COMMENT = re.compile(rf'^[ \t]*(?!{SPREADSHEET_ERROR})(?:[#%]+|"[#%] |//|```)(.*)', re.MULTILINE)
-_FILLED = re.compile(r'^[ \t\xa0,;|"]*[^\s,;|"].*', re.MULTILINE)
+FILLED = re.compile(r'^[ \t\xa0,;|"]*[^\s,;|"].*', re.MULTILINE)
 _SAMPLE = 200
 _MOST_COLUMNS = 200
-NOT_A_LIST = "For an adjacency matrix, use jaxsync.networks.static, or save it as .npy."
 
 
 class Column(NamedTuple):
@@ -49,9 +48,10 @@ class Table(NamedTuple):
     places: Any
     separator: str | None = None
     comments: Sequence[str] = ()
+    unit: str | None = None
 
     def where(self, row: Any) -> str:
-        return f"{'row' if self.separator is None else 'line'} {self.places[row]}"
+        return f"{self.unit or ('row' if self.separator is None else 'line')} {self.places[row]}"
 
     def fault(self, column: Column, bad: Any, problem: str) -> ValueError:
         """The error for the first row whose cell is one of the `bad` texts."""
@@ -62,7 +62,26 @@ class Table(NamedTuple):
         return ValueError(f"On {self.where(rows[0])}, column {column.name} {found}{more}")
 
 
-def _texts(values: Any) -> pd.Series:
+class Text(NamedTuple):
+    """`body` has its comments emptied. The `separator` is given only if the file declares it."""
+
+    body: str
+    comments: list[re.Match[str]]
+    separator: str | None
+
+    @staticmethod
+    def of(text: str, separator: str | None = None) -> "Text":
+        _check_shape(text.count("\n"), 0)
+        comments = []
+        if any(mark in text for mark in ("#", "%", "//", "```")):
+            comments = list(_COMMENT.finditer(text))
+            text = _COMMENT.sub("", text)
+        if declared := re.match(r'"?sep=([\t;,|])"?(?=\n)', text):
+            separator, text = declared[1], text[declared.end() :]
+        return Text(text, comments, separator)
+
+
+def trimmed(values: Any) -> pd.Series:
     return pd.Series([unicodedata.normalize("NFC", v.strip()) for v in values], dtype=object)
 
 
@@ -75,7 +94,7 @@ def _check_shape(rows: int, columns: int) -> None:
     if columns > _MOST_COLUMNS:
         raise ValueError(
             f"The table has {columns:,} columns, and a list of edges may have {_MOST_COLUMNS}. "
-            + NOT_A_LIST
+            "A matrix must be square."
         )
 
 
@@ -100,7 +119,7 @@ def from_frame(frame: pd.DataFrame) -> Table:
         except TypeError:  # unhashable cells, as in a column of lists
             codes, distinct = pd.factorize(series.astype(str), use_na_sentinel=False)
         objects = [value.item() if isinstance(value, np.number) else value for value in distinct]
-        texts = _texts("" if pd.isna(value) is True else str(value) for value in objects)
+        texts = trimmed("" if pd.isna(value) is True else str(value) for value in objects)
         columns.append(Column(repr(header[k]) if named else str(k + 1), texts, codes, objects))
     return Table(columns, header if named else None, frame.index)
 
@@ -148,16 +167,10 @@ def _check_no_id_is_a_comment(table: Table, comments: list[re.Match[str]]) -> No
             )
 
 
-def from_text(text: str, names: Collection[str], notes: Findings) -> Table:
-    """The table in `text`. `names` are column names that its header is known to hold."""
-    _check_shape(text.count("\n"), 0)
-    comments, separator = [], None
-    if any(mark in text for mark in ("#", "%", "//", "```")):
-        comments = list(_COMMENT.finditer(text))
-        text = _COMMENT.sub("", text)
-    if declared := re.match(r'"?sep=([\t;,|])"?(?=\n)', text):
-        separator, text = declared[1], text[declared.end() :]
-    sample = list(itertools.islice(_FILLED.finditer(text), _SAMPLE))
+def from_text(source: Text, names: Collection[str], notes: Findings) -> Table:
+    """The list in a text. `names` are column names that its header is known to hold."""
+    text, comments, separator = source
+    sample = list(itertools.islice(FILLED.finditer(text), _SAMPLE))
     if not sample:
         raise ValueError("The file has no rows: it is empty, or holds only comments.")
     remarks = [comment[1].strip() for comment in comments[:_SAMPLE]]
@@ -173,7 +186,7 @@ def from_text(text: str, names: Collection[str], notes: Findings) -> Table:
     for _, series in frame.items():
         codes, cells = pd.factorize(series.to_numpy())
         heights += np.array([cell.count("\n") for cell in cells])[codes]
-        columns.append(Column("", _texts(cells), codes.astype(np.int32)))
+        columns.append(Column("", trimmed(cells), codes.astype(np.int32)))
     del frame
     lines = skipped + 1 + np.cumsum(heights) - heights
     kept = ~np.logical_and.reduce([column.holds("") for column in columns])

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import io
 import lzma
@@ -11,6 +12,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
+from xml.parsers import expat
 
 from .options import MOST_BYTES, Findings, option
 
@@ -28,27 +30,48 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 949, 950)] + ["gb18030"]
-_FORMATS = "Save the network as a text table such as CSV, or as .npy, .npz or .mat."
+_FORMATS = "Save the network as .csv, .xlsx, .graphml, .npy or .mat, for example."
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
+def check_size(size: int, share: float = 1) -> None:
+    """A format that takes more memory to read gets a `share` of the limit."""
+    if size > share * MOST_BYTES:
         raise ValueError(
-            f"Unpacked, the file is larger than the limit of {MOST_BYTES / 1e9:g} GB. Keep a "
-            "shorter stretch of time, or give a list of contacts in place of a dense stack."
+            f"Unpacked, the file is larger than the limit of {share * MOST_BYTES / 1e9:g} GB. "
+            "Keep a shorter stretch of time, or give a list of contacts."
         )
 
 
+def check_xml(data: bytes) -> None:
+    """Entities could fetch or expand something, and only the start of a document defines them."""
+
+    def doctype(name: str, system: Any, public: Any, has_definitions: int) -> None:
+        if has_definitions:
+            raise ValueError(
+                "The XML has definitions in its <!DOCTYPE …>, which could fetch other files or "
+                "expand without end. Remove them."
+            )
+
+    def stop(*_: Any) -> None:
+        raise StopIteration
+
+    parser = expat.ParserCreate()
+    parser.StartDoctypeDeclHandler, parser.StartElementHandler = doctype, stop
+    with contextlib.suppress(StopIteration, expat.ExpatError):
+        parser.Parse(data, True)
+
+
 def _member(archive: zipfile.ZipFile, wanted: str | None) -> str | None:
-    """The one file that holds the network, or None if the archive is an .npz."""
+    """The one file that holds the network, or None if the archive is an .npz or .xlsx."""
     names = [
         name
         for name in archive.namelist()
         if not re.search(r"/$|(^|/)(\.[^/.]|__MACOSX|readme|licen[cs]e)", name, re.IGNORECASE)
     ]
-    if {"[Content_Types].xml", "mimetype"} & set(names):
-        raise ValueError(f"This is a spreadsheet or a document. {_FORMATS}")
-    if names and all(name.endswith(".npy") for name in names):
+    workbook = "[Content_Types].xml" in names and "xl/workbook.xml" in names
+    if {"[Content_Types].xml", "mimetype"} & set(names) and not workbook:
+        raise ValueError(f"This is a document, or a spreadsheet other than .xlsx. {_FORMATS}")
+    if workbook or (names and all(name.endswith(".npy") for name in names)):
         return None
     chosen = [name for name in names if (wanted or "edges.csv") in (name, PurePosixPath(name).name)]
     if len(chosen) == 1 or len(names) == 1:
@@ -70,13 +93,13 @@ def unpack(path: Path, wanted: str | None, notes: Findings) -> bytes:
             if start.startswith(magic):
                 # A stream does not record its size, so measure it before keeping any of it.
                 with opener(path) as stream:
-                    _check_size(stream.seek(MOST_BYTES + 1))
+                    check_size(stream.seek(MOST_BYTES + 1))
                     stream.seek(0)
                     return stream.read()
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with zipfile.ZipFile(path) as archive:
                 if (name := _member(archive, wanted)) is not None:
-                    _check_size(size := archive.getinfo(name).file_size)
+                    check_size(size := archive.getinfo(name).file_size)
                     if len(archive.namelist()) > 1:
                         notes["read from"] = name
                     with archive.open(name) as member:
@@ -85,18 +108,22 @@ def unpack(path: Path, wanted: str | None, notes: Findings) -> bytes:
         raise ValueError(
             f"The file is damaged, cut short or locked ({error}). Fetch or unpack it again."
         ) from None
-    _check_size(path.stat().st_size)
+    check_size(path.stat().st_size)
     return path.read_bytes()
 
 
 def _declared(data: bytes) -> str | None:
-    """The Unicode form that a byte-order mark, or a zero in every other byte, gives away."""
+    """What a byte-order mark, a zero in every other byte, or the start of XML gives away."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > max(len(data[:400]) / 4, 8 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
+    if named := re.match(rb"""\s*<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", data, re.IGNORECASE):
+        with contextlib.suppress(LookupError):
+            "a".encode(name := named[1].decode())
+            return name
     return None
 
 
@@ -125,6 +152,8 @@ def _code_page(data: bytes) -> str:
 def decode(data: bytes, encoding: str | None, notes: Findings) -> str:
     """The text, with every kind of line end turned into a newline."""
     encoding = encoding or _declared(data)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("This is an .xls file, or a workbook with a password. Save it as .xlsx.")
     if data[257:262] == b"ustar":
         raise ValueError("This is a tar archive. Unpack it, and give the file inside.")
     if encoding is None and data[:4096].count(0) > 8:

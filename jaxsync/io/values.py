@@ -20,7 +20,9 @@ _IN_WORDS = rf"(?=.*\b\d{{4}}\b)(?=.*\b\d\d?\b).*\b{_MONTH}.*|\d\d?-{_MONTH}-\d\
 DATE = f"{_YEAR_FIRST}|{_YEAR_LAST}|{_IN_WORDS}|{CLOCK}"
 NUMBER = r"[-+−]?(?:\d[\d.,\xa0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 # Also as pandas and numpy.savetxt write whole numbers. "007" and "1e5" are names.
-_WHOLE = r"-?(?:0|[1-9][0-9]{0,30})(?:[.,]0+)?|-?[0-9](?:\.[0-9]+)?[eE][-+][0-9]{1,2}"
+WHOLE = r"-?(?:0|[1-9][0-9]{0,30})(?:[.,]0+)?|-?[0-9](?:\.[0-9]+)?[eE][-+][0-9]{1,2}"
+_MONTHS = r"(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])"
+_ENDLESS = (("-inf", "-Inf", "-INF", "-Infinity"), ("inf", "Inf", "INF", "Infinity"))
 _MISSING = rf"(?i:na|n/a|nan|null|none|-?inf(?:inity)?|[-?.])|{SPREADSHEET_ERROR}"
 
 
@@ -123,19 +125,52 @@ def holds_dates(column: Column) -> bool:
     return bool(matches(column.texts[:1000], DATE).mean() >= 0.5)
 
 
-def times(
+def kind_of(column: Column) -> str:
+    """One of "date", "month", "unix" (numbers the size of Unix times), "number" and "text"."""
+    texts = column.texts[:1000]
+    if holds_dates(column):
+        return "date"
+    if matches(texts, _MONTHS).all():
+        return "month"
+    if matches(texts[texts != ""], NUMBER).sum() <= (texts != "").sum() / 2:
+        return "text"
+    sizes = pd.to_numeric(texts, errors="coerce").abs()
+    unix = any(sizes.between(3e8 * unit, 4e9 * unit).all() for unit in (1, 1e3, 1e6, 1e9))
+    return "unix" if unix else "number"
+
+
+def _finite_times(
     table: Table, columns: list[Column], options: Options, notes: Findings
 ) -> tuple[list[np.ndarray], str]:
-    """The times in each column, and their unit if they are dates.
-
-    Dates and large integers are counted from the earliest one, which keeps them exact.
-    """
     if holds_dates(columns[0]):
         found = [_microseconds(table, column, options, notes) for column in columns]
         return [(values - found[0].min()) / 1e6 for values in found], " s"
+    if all(
+        matches(c.texts[:1], _MONTHS).all() and matches(c.texts, _MONTHS).all() for c in columns
+    ):
+        months = ([12.0 * int(t[:4]) + int(t[5:]) for t in c.texts] for c in columns)
+        return [np.array(m)[c.codes] for m, c in zip(months, columns, strict=True)], " month"
     found = [numbers(table, column, options.decimal) for column in columns]
     exact = all(values.dtype.kind == "i" for values in found)
     return [(values - exact * found[0].min()).astype(float) for values in found], ""
+
+
+def times(
+    table: Table, columns: list[Column], options: Options, notes: Findings
+) -> tuple[list[np.ndarray], str]:
+    """The times in each column, and any unit. An interval's open end is infinite.
+
+    Dates and large integers are counted from the earliest one, which keeps them exact.
+    """
+    if len(columns) == 1:
+        return _finite_times(table, columns, options, notes)
+    pairs = [(c, c.texts.isin(words)) for c, words in zip(columns, _ENDLESS, strict=True)]
+    known = next((text for column, open_ in pairs for text in column.texts[~open_]), "0")
+    closed = [column._replace(texts=column.texts.mask(open_, known)) for column, open_ in pairs]
+    found, unit = _finite_times(table, closed, options, notes)
+    for values, (column, open_), end in zip(found, pairs, (-np.inf, np.inf), strict=True):
+        values[open_.to_numpy()[column.codes]] = end
+    return found, unit
 
 
 def durations(table: Table, column: Column, decimal: str | None) -> np.ndarray:
@@ -148,8 +183,18 @@ def durations(table: Table, column: Column, decimal: str | None) -> np.ndarray:
 
 def _whole(text: str) -> int | None:
     text = unicodedata.normalize("NFKC", text) if text.isdecimal() else text
-    value = Decimal(text.replace(",", ".")) if re.fullmatch(_WHOLE, text) else None
+    value = Decimal(text.replace(",", ".")) if re.fullmatch(WHOLE, text) else None
     return int(value) if value is not None and value == int(value) else None
+
+
+def whole_or_text(text: str) -> int | str:
+    return text if (whole := _whole(text)) is None else whole
+
+
+def labels_of(names: list[str]) -> list[Any]:
+    """Integers if all are different whole numbers, and otherwise the text."""
+    wholes = list(map(_whole, names))
+    return names if None in wholes or len(set(wholes)) < len(wholes) else wholes
 
 
 def _ids(table: Table, ends: list[Column], notes: Findings) -> list[list[Any]]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -64,6 +64,7 @@ class Model(Frozen):
     angles: Angles = eqx.field(static=True)
     imaginary: tuple[int, ...] = eqx.field(static=True)
     _h_takes_args: bool = eqx.field(static=True)
+    reserved: frozenset[str] = eqx.field(static=True)
 
     discrete: ClassVar[bool]
 
@@ -72,6 +73,7 @@ class Model(Frozen):
     ) -> None:
         self.x0 = numbers("x0", x0, allow_complex=True)
         self.scale = self.drive = self.gate = None
+        self.reserved = _RESERVED
         if self.x0.ndim > 1 or self.x0.size == 0:
             raise ValueError(
                 f"x0 must be one node's state, a vector, but has shape {self.x0.shape}."
@@ -109,18 +111,27 @@ class Model(Frozen):
     def is_pairwise(self) -> bool:
         return isinstance(self.h, Pairwise)
 
-    def parameters(self) -> dict[str, Any]:
-        """The single numbers in `args`, by the names that `sweep` and `replace` take."""
+    def parameters(self, *, arrays: bool = False) -> dict[str, Any]:
+        """The single numbers in `args`, by the names that `sweep` and `replace` take. `replace`
+        also takes the `arrays`."""
         leaves = jax.tree.leaves(self.args)
-        return {name: leaves[index] for name, index in self._places().items()}
+        return {name: leaves[index] for name, index in self._places(arrays).items()}
 
     def replace(self, **parameters: Any) -> Self:
         """A copy with some parameters changed."""
-        places = self._places()
+        places = self._places(True)
         leaves, structure = jax.tree.flatten(self.args)
         for name, value in parameters.items():
-            leaves[places[one_of("parameter", name, places)]] = number(name, value)
+            place = places[one_of("parameter", name, places)]
+            shape = np.shape(leaves[place])
+            leaves[place] = numbers(name, value) if shape else number(name, value)
+            if leaves[place].shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, but has {np.shape(value)}.")
         return self._with(args=jax.tree.unflatten(structure, leaves))
+
+    def reserving(self, names: Iterable[str]) -> Self:
+        """The same node, whose parameters of these names get the prefix args_."""
+        return self._with(reserved=self.reserved | set(names))
 
     def rescaled(self, scale: np.ndarray) -> Self:
         """The same node with its variables in other units, which changes no exponent."""
@@ -171,12 +182,12 @@ class Model(Frozen):
         custom = [f"dimension={self.dimension}"] if type(self) in (Flow, Map) else []
         return f"{type(self).__name__}({', '.join([*custom, *shown])})"
 
-    def _places(self) -> dict[str, int]:
+    def _places(self, arrays: bool) -> dict[str, int]:
         places = {}
         for index, (path, leaf) in enumerate(jax.tree.flatten_with_path(self.args)[0]):
-            if eqx.is_array_like(leaf) and np.ndim(leaf) == 0 and not isinstance(leaf, bool):
+            if eqx.is_array_like(leaf) and (arrays or not np.ndim(leaf)) and type(leaf) is not bool:
                 name = jax.tree_util.keystr(path, simple=True, separator="_")
-                if not name.isidentifier() or name in _RESERVED:
+                if not name.isidentifier() or name in self.reserved:
                     name = f"args_{name}".rstrip("_")
                 places[name] = index
         return places

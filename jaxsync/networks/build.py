@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,52 @@ from .weighted import DenseNetwork, SparseNetwork
 def _is_graph(value: Any) -> bool:
     networkx = sys.modules.get("networkx")
     return networkx is not None and isinstance(value, networkx.Graph)
+
+
+def _names(adjacency: Any) -> list[Any]:
+    """The nodes of a graph, or of a DataFrame that names them on either side."""
+    if _is_graph(adjacency):
+        return list(adjacency)
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(adjacency, pandas.DataFrame):
+        return []
+    sides = [side.tolist() for side in adjacency.axes if side.is_unique]
+    return next(filter(unless_counted, sides), [])
+
+
+def _columns_by_row(frame: Any) -> np.ndarray:
+    """Where the column of each row's node is, if both sides name the same nodes."""
+    rows, columns = ([str(name) for name in side] for side in frame.axes)
+    places = {name: k for k, name in enumerate(columns)}
+    if set(rows) == set(columns) and len(places) == len(rows):
+        return np.array([places[name] for name in rows])
+    if all(unless_counted(side.tolist()) for side in frame.axes):
+        warnings.warn(
+            "The DataFrame's rows and columns have different names, so they are matched by their "
+            "order. Give both sides the same names.",
+            stacklevel=5,
+        )
+    return np.arange(len(rows))
+
+
+def unless_counted(labels: Sequence[Any] | None) -> Sequence[Any] | None:
+    """None for 0 … n − 1, where those only stand in for names."""
+    return None if labels is None or list(labels) == list(range(len(labels))) else labels
+
+
+def _warn_if_laplacian(n: int, edges: EdgeList) -> None:
+    loops = edges.targets == edges.sources
+    if not loops.any() or not (edges.weights[loops] > 0).all() or edges.weights[~loops].sum() >= 0:
+        return
+    rows = np.unique(edges.snapshots * n + edges.targets, return_inverse=True)[1]
+    balanced = np.abs(np.bincount(rows, edges.weights)).max() <= 1e-3 * edges.weights.max()
+    if balanced or (edges.weights[~loops] <= 0).all():
+        warnings.warn(
+            "This matrix looks like a Laplacian, but is read as an adjacency matrix, with negative "
+            "weights. For a Laplacian L, give −L: the diagonal has no effect. If the weights are "
+            "meant to be negative, set the diagonal to 0.",
+            stacklevel=5,
+        )
 
 
 def _check_square(shape: tuple[int, ...]) -> int:
@@ -45,14 +92,18 @@ def _entries(adjacency: Any, index: dict[Any, int]) -> tuple[int, Any, Any, Any]
         n, matrix = _check_square(adjacency.shape), adjacency.tocoo()
         return n, matrix.row, matrix.col, numbers("adjacency", matrix.data)
     matrix = numbers("adjacency", adjacency)
-    n, ends = _check_square(matrix.shape), np.nonzero(matrix)
-    return n, ends[0], ends[1], matrix[ends]
+    n, places = _check_square(matrix.shape), np.arange(len(matrix))
+    if names := _names(adjacency):
+        matrix, places = matrix[:, _columns_by_row(adjacency)], np.array([index[x] for x in names])
+    ends = np.nonzero(matrix)
+    return len(index) if names else n, places[ends[0]], places[ends[1]], matrix[ends]
 
 
 def from_edges(
     n: int, edges: EdgeList, durations: Any, labels: Sequence[Any] | None = None
 ) -> DenseNetwork | SparseNetwork:
     """A switching network from edges in any order. Repeats add up, and loops are dropped."""
+    _warn_if_laplacian(n, EdgeList(*map(np.asarray, edges)))
     count = len(durations)
     snapshots, targets, sources = (np.asarray(column, np.int64) for column in edges[:3])
     order = np.lexsort((sources, targets, snapshots))
@@ -63,7 +114,7 @@ def from_edges(
     weights = np.bincount(first.cumsum() - 1, np.asarray(edges.weights, float)[order])
     snapshots, targets, sources = keys[:, first][:, weights != 0]
     weights = weights[weights != 0]
-    names = None if labels is None or list(labels) == list(range(n)) else tuple(labels)
+    names = None if labels is None else tuple(labels)
     # Dense matrices are faster, and are used where they take little more memory.
     entries = count * n * n
     if entries <= min(max(8 * len(weights), 2**20 if n <= 32 else 0), 2**27):
@@ -83,8 +134,8 @@ def switching(adjacencies: Any, durations: Any) -> Network:
     """A network that holds each snapshot for its duration, and then repeats.
 
     Args:
-        adjacencies: arrays, scipy.sparse matrices or networkx graphs. Weights are taken as given,
-            and the diagonal has no effect. Graphs are matched by their nodes' names.
+        adjacencies: arrays, DataFrames, scipy.sparse matrices or networkx graphs. Weights are taken
+            as given, and the diagonal has no effect. Nodes that have names are matched by them.
         durations: one for each snapshot, or one number for all.
 
     >>> left, right = [[0, 1, 0], [1, 0, 0], [0, 0, 0]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]]
@@ -104,7 +155,7 @@ def switching(adjacencies: Any, durations: Any) -> Network:
         )
     if isinstance(adjacencies, jax.Array):
         adjacencies = np.asarray(adjacencies)
-    labels = list(dict.fromkeys(node for graph in filter(_is_graph, adjacencies) for node in graph))
+    labels = list(dict.fromkeys(node for snapshot in adjacencies for node in _names(snapshot)))
     if set(labels) == set(range(len(labels))):
         labels = list(range(len(labels)))
     index = {label: i for i, label in enumerate(labels)}
@@ -115,11 +166,11 @@ def switching(adjacencies: Any, durations: Any) -> Network:
         )
     snapshots = np.repeat(np.arange(len(sizes)), [len(weights) for weights in columns[2]])
     edges = EdgeList(snapshots, *map(np.concatenate, columns))
-    return from_edges(sizes[0], edges, durations, labels or None)
+    return from_edges(sizes[0], edges, durations, unless_counted(labels))
 
 
 def static(adjacency: Any) -> Network:
-    """A network that never changes, from an array, a scipy.sparse matrix or a networkx graph.
+    """A network that never changes, from an array, a DataFrame, a sparse matrix or a graph.
 
     `adjacency[i, j]` is the edge from j to i, and so is a graph's edge (j, i).
 

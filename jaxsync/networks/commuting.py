@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import arrays_for, is_traced, number, numbers, whole
+from .._checks import arrays_for, eagerly, is_traced, number, numbers, whole
 from .._types import Array
 from ..numerics.matrices import times_columns
 from .edges import count_pieces
@@ -57,9 +57,9 @@ def _slack(given: Any) -> float:
 
 def helmert_weights(eigenvalues: Any) -> Any:
     """In the Helmert basis the edge between nodes i < j has a weight that depends on j alone."""
-    k = jnp.arange(1.0, eigenvalues.shape[-1] + 1)
-    parts = eigenvalues / (k * (k + 1))
-    return (k + 1) * parts - jnp.flip(jnp.cumsum(jnp.flip(parts, -1), -1), -1)
+    xp, k = arrays_for(eigenvalues), np.arange(1.0, eigenvalues.shape[-1] + 1)
+    parts = xp.asarray(eigenvalues) / (k * (k + 1))
+    return (k + 1) * parts - xp.flip(xp.cumsum(xp.flip(parts, -1), -1), -1)
 
 
 class _Commuting(Network):
@@ -78,18 +78,21 @@ class _Commuting(Network):
 
     @property
     def min_weight(self) -> Array:
+        xp, waveform = arrays_for(self), self.waveform
+
         def least(value: Array) -> Array:
             eigenvalues = self.spectrum(value)
             if self.basis is None:
                 return helmert_weights(eigenvalues).min()
             weights = -(self.basis * eigenvalues) @ self.basis.T
-            return jnp.where(jnp.eye(self.n, dtype=bool), jnp.inf, weights).min()
+            return xp.where(np.eye(self.n, dtype=bool), np.inf, weights).min()
 
-        outline = jnp.asarray(self.waveform.outline())
-        if outline.ndim == 1:
-            outline = jnp.array([outline.min(), outline.max()])
-        frozen = least(self.waveform.value(0, 0.0))
-        return jnp.where(self.omega == 0, frozen, jax.lax.map(least, outline).min())
+        with eagerly(self):
+            outline = xp.asarray(waveform.outline())
+            first = outline[0] if waveform.stepped else xp.asarray(waveform.value(0, 0.0))
+        outline = xp.array([outline.min(), outline.max()]) if outline.ndim == 1 else outline
+        each = jax.lax.map(least, outline) if xp is jnp else np.array(list(map(least, outline)))
+        return xp.where(self.omega == 0, least(first), each.min())[()]
 
     @abc.abstractmethod
     def spectrum(self, value: Array) -> Float[Array, " n-1"]:
@@ -186,7 +189,7 @@ class TwoGroupNetwork(_Commuting):
 
     def spectrum(self, value: Array) -> Array:
         first, second = 1 + self._gains() * value
-        return jnp.where(jnp.arange(self.n - 1) < self.m, first, second)
+        return arrays_for(first).where(np.arange(self.n - 1) < self.m, first, second)
 
     def modes(self) -> Modes:
         return Modes(np.ones(2), self._gains(), self.waveform, cycle_of(self.omega))

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Float
 
 from .._checks import arrays_for, brief, check_known, is_traced, one_of, whole
 from .._types import Array
+from ..numerics.functions import compiled
 from ..numerics.matrices import epsilon
 from .summary import Summary, Union
 from .timing import Clock, Modes, Operator, Pair, Schedule, Timed
@@ -54,14 +54,16 @@ class Network(_Nodes, Timed):
 
     def laplacian(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
         """L(t), for one time or an array of them."""
-        t = jnp.asarray(t, float)
-        self._check_dense(t.size)
-        return _laplacians(self, t.reshape(-1)).reshape(*t.shape, self.n, self.n)
+        return self._matrices(t, False)
 
     def adjacency(self, t: Any = 0.0) -> Float[Array, "*t n n"]:
         """A(t), for one time or an array of them."""
-        weights = 0.0 - self.laplacian(t)
-        return jnp.where(jnp.eye(self.n, dtype=bool), 0.0, weights)
+        return self._matrices(t, True)
+
+    def _matrices(self, t: Any, adjacency: bool) -> Array:
+        t = arrays_for(t).asarray(t, float)
+        self._check_dense(t.size)
+        return _matrices(self, t, adjacency)
 
     def snapshots(self, count: int = 64) -> tuple[Float[Array, "k n n"], Float[Array, " k"]]:
         """`(adjacencies, durations)` over one period.
@@ -76,8 +78,8 @@ class Network(_Nodes, Timed):
             return self.adjacency(np.zeros(1)), jnp.ones(1)
         if not clock.stepped:
             clock = clock._replace(shares=np.ones(whole("count", count, at_least=1)))
-        durations = jnp.asarray(clock.durations)
-        return self.adjacency(jnp.cumsum(durations) - durations / 2), durations
+        durations = clock.durations
+        return self.adjacency(durations.cumsum() - durations / 2), jax.device_put(durations)
 
     @property
     @abc.abstractmethod
@@ -229,10 +231,12 @@ def dense_laplacian(weights: Any, driving: Any = None) -> Array:
     return degrees - (weights if driving is None else jnp.where(driving, weights, 0.0))
 
 
-@eqx.filter_jit
-def _laplacians(net: Network, times: Array) -> Array:
-    piece = net.schedule(net.clock())
-    return jax.lax.map(lambda t: piece(t)(t, jnp.eye(net.n)), times)
+@compiled
+def _matrices(net: Network, times: Array, adjacency: bool) -> Array:
+    piece, own = net.schedule(net.clock()), jnp.eye(net.n, dtype=bool)
+    found = jax.lax.map(lambda t: piece(t)(t, jnp.eye(net.n)), times.reshape(-1))
+    found = jnp.where(own, 0.0, 0.0 - found) if adjacency else found
+    return found.reshape(*times.shape, net.n, net.n)
 
 
 def check_network(net: Any) -> None:

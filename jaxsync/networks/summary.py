@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from .._display import Rows, Tabular
 
+DIRECTION = "A[i, j] is the edge from j to i, so a row of a matrix holds one node's inputs"
+
 
 class Union(NamedTuple):
     """The fields of a `Summary` that follow from the edges."""
@@ -14,6 +16,13 @@ class Union(NamedTuple):
     directed: bool
     pieces: int
     roots: int
+
+    def separation(self) -> str:
+        """In words, what keeps the nodes from all hearing of one; nothing if they do."""
+        if self.pieces > 1:
+            return f"not connected: {self.pieces:,} pieces"
+        apart = f"not connected along its edges' direction: {self.roots:,} groups have no input"
+        return apart * (self.roots > 1)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -54,9 +63,7 @@ class Summary(Tabular):
         return dataclasses.asdict(self) | {"period": period, "connected": self.connected}
 
     def _table(self) -> tuple[str, Rows]:
-        union = "connected" if self.connected else f"not connected: {self.pieces:,} pieces"
-        if self.connected and self.roots > 1:
-            union += f", but no node reaches all others: {self.roots:,} groups have no input"
+        union = Union(0, self.directed, self.pieces, self.roots).separation() or "connected"
         snapshots = "none: weights vary" if self.snapshots is None else f"{self.snapshots:,}"
         share = self.budget / (self.nodes - 1)
         return "Directed network" if self.directed else "Undirected network", [
@@ -66,5 +73,6 @@ class Summary(Tabular):
             ("empty share", f"{self.empty_share:.1%} of the time"),
             ("budget spent", f"{self.budget:,.7g} on average, {share:.3g} times n − 1"),
             ("union", union),
+            *[("direction", DIRECTION)] * (self.directed and "direction" not in self.notes),
             *self.notes.items(),
         ]

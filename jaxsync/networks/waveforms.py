@@ -83,6 +83,8 @@ def _compose(linear: Callable[[Any], Any], waveform: Waveform, phase: Array) -> 
 
 
 def _each(linear: Callable[[Any], Any], values: Any) -> Any:
+    if isinstance(values, np.ndarray) and not is_traced(first := linear(values[0])):
+        return np.array([first, *map(linear, values[1:])])
     return jax.vmap(linear)(jnp.asarray(values))
 
 

@@ -169,6 +169,14 @@ def power(matrix: Array, count: Array) -> Scaled:
     return repeat(bits, step, (Scaled.identity(len(matrix)), Scaled.of(matrix)))[0]
 
 
+def propagator(generator: Array, duration: Array, discrete: bool) -> tuple[Scaled, Array]:
+    """Over a time in which nothing changes; and about how many roundings that amounts to."""
+    if discrete:
+        count = lax.stop_gradient(duration)
+        return power(generator, count), 1 + count
+    return exponential(generator * duration), 1 + lax.stop_gradient(norm(generator) * duration)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def leading_eigenvalue(matrix: Array, measure: Callable[[Array], Array]) -> Array:
     """The eigenvalue with the largest `measure`. Its derivative needs only its own eigenvectors,

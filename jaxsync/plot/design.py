@@ -29,7 +29,10 @@ def _comparison(design: "Design", ax: Axes) -> None:
     names, values, colours = zip(*shown, ("optimised", design.gamma, canvas.BLUE), strict=True)
     bars = ax.bar(names, np.nan_to_num(values, posinf=0, neginf=0), color=colours, width=0.6)
     ax.bar_label(bars, [f"{value:.4g}" for value in values], padding=2, fontsize=9)
-    if np.isfinite(evidence.bound):
+    title, size = "Negative is stable", np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
+    if -np.inf < evidence.bound < -4 * size:  # whose line would flatten the bars
+        title += f"; the bound is {evidence.bound:.3g}"
+    elif np.isfinite(evidence.bound):
         ax.axhline(
             evidence.bound, color=canvas.RED, linestyle="--", linewidth=1, label="lower bound"
         )
@@ -37,7 +40,7 @@ def _comparison(design: "Design", ax: Axes) -> None:
     canvas.zero_line(ax)
     ax.use_sticky_edges = False
     ax.margins(y=0.12)
-    ax.set(ylabel=canvas.GAMMA, title="Negative is stable")
+    ax.set(ylabel=canvas.GAMMA, title=title)
 
 
 def _progress(design: "Design", ax: Axes) -> None:
@@ -81,7 +84,7 @@ def design_figure(design: "Design", model: "Model") -> Figure:
         "verdict",
     )
     lines = [
-        textwrap.fill(f"{name:<15}{text}", 135, subsequent_indent=" " * 15)
+        textwrap.fill(f"{name:<15}{text}", 122, subsequent_indent=" " * 15)
         for name, text in rows
         if name in shown
     ]

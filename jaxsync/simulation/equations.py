@@ -8,7 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import arrays_for, brief, eagerly, is_traced, number, numbers, on_host, one_of, whole
+from .._checks import (
+    arrays_for,
+    brief,
+    check_memory,
+    eagerly,
+    is_traced,
+    number,
+    numbers,
+    on_host,
+    one_of,
+    whole,
+)
 from .._types import Array
 from ..models.model import Model, check_model
 from ..models.probing import check_late_angles
@@ -56,6 +67,7 @@ class Setup(NamedTuple):
         check_model(model)
         check_network(net)
         check_solver(solver)
+        check_memory(200 * net.n * model.dimension, f"Running {net.n:,} nodes", "Use fewer.")
         timely = check_whole_steps(net) if model.discrete else True
         if history is not None:
             history = _history(history, model, net)

@@ -22,7 +22,8 @@ _IF_TRACED = "under jit, vmap or grad, use trajectory"
 def _times(times: Any, t_end: float, discrete: bool) -> np.ndarray:
     if np.ndim(times):
         return checked_times(times, discrete, t_end)
-    points = np.linspace(0, t_end, whole("times", times, at_least=2))
+    check_dense(count := whole("times", times, at_least=2), "The record", "Ask for fewer times.")
+    points = np.linspace(0, t_end, count)
     return np.unique(np.round(points)) if discrete else points
 
 
@@ -97,7 +98,9 @@ def simulate(
     seed = _seeds(seed)
     seeds = np.ravel(seed)
     size = len(seeds) * len(times) * (net.n * model.dimension if "state" in save else 1)
-    check_dense(size, "The record", 'Ask for fewer times, or use save="sync_error".')
+    check_dense(
+        size, "The record", 'Ask for fewer times, or use save="sync_error" (--save sync_error).'
+    )
     chosen = initial is not None or history is not None
     kick = number("kick", (0.0 if chosen else 1e-3) if kick is None else kick, at_least=0)
     if initial is not None or history is None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import arrays_for, is_traced, number, one_of, seed_of, whole
 from .._display import Rows, Tabular, with_error
 from .._types import Array, Frozen
-from ..numerics.codes import REASONS, Code
+from ..numerics.codes import NO_THRESHOLD, REASONS, Code
 from ..numerics.steppers import check_solver
 
 TOLERANCE = 1e-8  # the default of the methods that give a bound
@@ -107,7 +107,7 @@ class Estimate(Tabular, Frozen):
         words = [
             [
                 verdict if c == Code.CONVERGED else f"{verdict} ({REASONS[c]})"
-                for verdict in [*verdicts, "none" if c == Code.NONE_STABLE else "failed"]
+                for verdict in [*verdicts, "none" if c in NO_THRESHOLD else "failed"]
             ]
             for c in Code
         ]

@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
-from ..numerics.loops import one_kernel, repeat, select
+from ..numerics.loops import one_kernel, repeat
 from ..numerics.magnus import matrix_step, pencil_step
 from ..numerics.march import Control, paired, propagate
-from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, norm, power
+from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, propagator
 from ..numerics.planar import combination
 from ..variational.periodic import OnCycle, Periodic
+from .contacts import over_contacts
 
 _RESCALE_EVERY = 32
 
@@ -68,56 +69,6 @@ def _planar_segments(system: Periodic, noise: Any, reverse: bool) -> Scaled:
     return one_kernel(lambda p: repeat(len(shares), lambda k, p: factor(k) @ p, p), start)
 
 
-def _propagator(generator: Array, duration: Array, discrete: bool) -> tuple[Scaled, Array]:
-    """Over a time in which nothing changes; and about how many roundings that amounts to."""
-    if discrete:
-        count = lax.stop_gradient(duration)
-        return power(generator, count), 1 + count
-    return exponential(generator * duration), 1 + lax.stop_gradient(norm(generator) * duration)
-
-
-def _active_block(
-    system: Periodic, k: Array, duration: Array, product: Scaled, noise: Any
-) -> Scaled:
-    """One sparse snapshot: nodes with no edge evolve alone, so only a small block is coupled.
-
-    Over a long record the nodes' perturbations come to differ by hundreds of orders of magnitude,
-    and a small one may take the lead later. Each is therefore kept to its own relative accuracy.
-    """
-    (nodes, joined, lone), members = system.contact(k), system.synchronous() > 0
-    n, d, count = len(members), len(lone), len(nodes)
-    coupled, roundings = _propagator(joined, duration, system.discrete)
-    alone, _ = _propagator(lone, duration, system.discrete)
-    log = jnp.maximum(coupled.log, alone.log)
-    rows = product.matrix.reshape(n, d, -1)
-    factor, inputs = coupled.matrix * jnp.exp(coupled.log - log), rows[nodes].reshape(count * d, -1)
-    block = factor @ inputs
-    if noise is not None:
-        pattern = Scaled(jnp.zeros_like(block), log).shaken(noise * roundings, k).matrix
-        block += pattern * (jnp.abs(factor) @ jnp.abs(inputs))
-    rows = jax.vmap(matmul, (None, 0))(alone.matrix * jnp.exp(alone.log - log), rows)
-    rows = rows.at[nodes].set(block.reshape(count, d, -1), unique_indices=True).reshape(n, -1)
-    # The common motion is removed by way of the quietest node. The mean would drown the small ones.
-    quietest = jnp.argmin(jnp.where(members, jnp.abs(rows).max(1), jnp.inf))
-    rows -= members[:, None] * rows[quietest]
-    return Scaled.of(rows.reshape(n * d, -1), product.log + log)
-
-
-def _balanced(product: Scaled, members: Array, d: int) -> Scaled:
-    """The transverse propagator relative to the quietest node, with each node in its own unit.
-
-    Where what grows begins and ends on different nodes, the leading multiplier is far smaller than
-    the largest entry, and an orthonormal basis would bury it in rounding.
-    """
-    sizes = jnp.abs(lax.stop_gradient(product.matrix)).reshape(2 * (len(members), d))
-    rows, columns = sizes.max((1, 2, 3)), sizes.max((0, 1, 3))
-    quietest = jnp.argmin(jnp.where(members, rows, jnp.inf))
-    tiny = jnp.finfo(rows.dtype).tiny ** 0.5
-    unit = jnp.repeat(jnp.sqrt((rows + tiny) / (columns + tiny)), d)
-    matrix = jnp.roll(product.matrix * unit[None] / unit[:, None], -d * quietest, (0, 1))
-    return Scaled.of(matrix[d:, d:], product.log)
-
-
 def by_segments(system: Periodic, noise: Any, reverse: bool = False) -> Scaled:
     """For constant segments, or a map: exact but for rounding, which `noise` imitates."""
     if system.is_planar:
@@ -125,13 +76,13 @@ def by_segments(system: Periodic, noise: Any, reverse: bool = False) -> Scaled:
     clock, discrete = system.clock, system.discrete
     times = clock.knots * clock.cycle
     durations, stepped = jnp.diff(jnp.round(times) if discrete else times), clock.stepped
+    if system.is_sparse:
+        return over_contacts(system, durations, noise, reverse)
 
     def step(k: Array, product: Scaled) -> Scaled:
-        if system.is_sparse:
-            return _active_block(system, k, durations[k], product, None if reverse else noise)
         matrix = system.matrix(k if stepped else 0, k / clock.cycle)
         factor, roundings = (
-            _propagator(matrix, durations[k], discrete)
+            propagator(matrix, durations[k], discrete)
             if stepped
             else (Scaled.of(matrix), jnp.ones(()))
         )
@@ -140,15 +91,7 @@ def by_segments(system: Periodic, noise: Any, reverse: bool = False) -> Scaled:
         return Scaled.of(*(product if reverse else product.shaken(noise * roundings, k)))
 
     count = len(durations) if stepped else jnp.round(lax.stop_gradient(clock.cycle))
-    if not system.is_sparse:
-        return repeat(count, step, Scaled.identity(system.size), reverse=reverse)
-    members = system.synchronous() > 0
-    d = system.size // (len(members) - 1)
-    basis = jnp.kron(system.basis(), jnp.eye(d))
-    product = repeat(count, step, Scaled.identity(len(basis)), reverse=reverse)
-    plain = Scaled.of(basis.T @ product.matrix @ basis, product.log)
-    skewed = jnp.abs(jnp.trace(plain.matrix)) < 1e-4
-    return select(skewed, _balanced(product, members, d), plain)
+    return repeat(count, step, Scaled.identity(system.size), reverse=reverse)
 
 
 def by_solver(

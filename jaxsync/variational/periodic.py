@@ -115,13 +115,14 @@ class Periodic(NamedTuple):
         mirror = self.synchronous() + jnp.eye(self.net.n)[0]
         return (jnp.eye(self.net.n) - mirror[:, None] * mirror[None] / mirror[0])[:, 1:]
 
-    def contact(self, segment: Array) -> tuple[Array, Array, Array]:
-        """The nodes that have an edge in a sparse snapshot, their generator, and a lone node's."""
+    def contact(self, segment: Array) -> tuple[Array, Array, Array, Array]:
+        """A few nodes, first those with an edge in a sparse snapshot, and how many those are; the
+        generator of all the few, and a lone node's."""
         n, (targets, sources, weights) = self.net.n, self.net.window(segment)
         touched = jnp.zeros(n, bool).at[jnp.append(targets, sources)].max(jnp.tile(weights != 0, 2))
         nodes, own = jnp.argsort(~touched)[: self.net.active], self.state.jacobian
         laplacian = self.net.operator(segment)(0.0, jax.nn.one_hot(nodes, n, axis=0))[nodes]
-        return nodes, generator(own, self.state.h, self.sigma * laplacian), own
+        return nodes, touched.sum(), generator(own, self.state.h, self.sigma * laplacian), own
 
     @property
     def wave(self) -> Any:

@@ -59,3 +59,14 @@ def test_a_thin_band_is_found_or_else_called_undecided():
     rough = js.msf_summary(model, tol=1e-3)
     assert any(low < 0.26 < high for low, high in rough.undecided) and "undecided" in repr(rough)
     assert rough.intervals and not any(low < 0.26 < high for low, high in rough.intervals)
+
+
+def test_a_network_that_is_never_connected_is_explained():
+    triangles = js.networks.static(np.kron(np.eye(2), np.ones((3, 3))))
+    two_leaders = js.networks.static([[0, 0, 0], [0, 0, 0], [1, 1, 0]])
+    for net, reason in ((triangles, "2 pieces"), (two_leaders, "2 groups have no input")):
+        found = js.critical_coupling(js.models.StuartLandau(), net)
+        assert not found.ok and found.status.startswith("none") and reason in found.method
+        gamma = js.exponent(js.models.StuartLandau(), net, [10.0, 116.0, 1e4])
+        assert all("undecided" in s for s in gamma.status) and reason in gamma.method
+    assert js.critical_coupling(js.models.Linear(-1.0), triangles).value == 0

@@ -1,6 +1,8 @@
+import dataclasses
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jaxsync as js
@@ -99,10 +101,18 @@ def test_reproduce(run):
         ("design --out nowhere/design.nc", "does not exist"),
         ("design --space Edges --max-activity 0.1", "does not apply"),
         ("design --space Edges --max-weight 0.01", "cannot hold the budget"),
-        ("exponent --network missing.csv", "missing.csv"),
+        ("exponent --network missing.csv", "error: There is no such network file: missing.csv"),
         ("exponent --model Bernoulli --omega 1", "whole"),
         ("simulate --t-end -1", "t_end"),
-        ("sweep --tol x", "--tol"),
+        ("sweep --tol x", "--tol takes a number, but got 'x'"),
+        ("sweep --tol", "--tol needs a value"),
+        ("sweep --sigma 1 --sigma 2", "given twice"),
+        ("exponent surplus words", "'surplus words' belongs to no flag"),
+        ("exponent --set c3=1", "Choose from: c1, c2"),
+        ("exponent --set c2", "NAME=VALUE"),
+        ("sweep --omega 1:2:22000 --sigma 1:2:22000 --c2 1:2:999", "memory"),
+        ("simulate --n 100000000000 --save sync_error", "memory"),
+        ("sweep --out s.xlsx", "can end in"),
         ("sweeep", 'Did you mean "sweep"'),
     ],
 )
@@ -126,3 +136,54 @@ def test_delays_mismatch_and_basins(run):
     order = run(f"simulate {phases} --mismatch frequency=-0.1,0,0.1")["order_parameter"]
     assert order == pytest.approx(1 - 0.01 / 3, abs=1e-4)
     assert run(f"basin {phases} --runs 64")["share"] == 1
+
+
+def test_a_saved_design_brings_its_model_and_sigma(run):
+    design = js.load(Path(__file__).parents[1] / "stored" / "design-format-1.nc")
+    (record,), cases = design.settings["models"], design.cases * [1, 2 / 2.9, 1, 1]
+
+    def saved(record, **more):
+        settings = design.settings | {"models": [record]} | more
+        js.save(dataclasses.replace(design, cases=cases, settings=settings), "d.nc")
+
+    def used(flags=""):
+        found = run(f"exponent --network d.nc --json {flags}")
+        return found["parameters"], pytest.approx(found["sigma"])
+
+    saved(record | {"parameters": {"c1": -1.5, "c2": 3.0}})
+    assert used() == used("--model stuart-landau") == ({"c1": -1.5, "c2": 3}, 2)
+    assert used("--c2 5 --sigma 1") == ({"c1": -1.5, "c2": 5}, 1)
+    assert "designed for StuartLandau(c1=-1.5, c2=3) at sigma = 2" in run("exponent --network d.nc")
+    Path("m.py").write_text(OWN)
+    saved({"name": "Flow", "parameters": {"n": 7.0}, "fingerprint": ""}, model_file="m.py:node")
+    assert "Give --model m.py:node" in run("exponent --network d.nc", status=2)
+    assert used("--model m.py:node")[0]["n"] == 7
+
+
+OWN = """import jaxsync as js, numpy as np
+args = {"n": 2.0, "delay": 0.0, "sigma": 0.0, "tol": 0.0, "rates": np.zeros(2)}
+f = lambda t, x, p: (p["delay"] + p["sigma"] + p["tol"] + p["rates"][1] - p["n"]) * x
+node = js.Flow(f, [[1.0]], [0.0], args)
+"""
+
+
+def test_set_reaches_a_parameter_of_any_name(run, capsys):
+    Path("m.py").write_text(OWN)
+    own = "--model m.py:node --sigma 0 --omega 0 --json"
+    settings = "--set n=5 --set sigma=0.5 --set tol=0.25 --set rates=0,1"
+    assert run(f"exponent {own} {settings}")["gamma"] == pytest.approx(-3.25)
+    grid = run(f"sweep {own} --set n=1,2,3 --n 4,5 --set tol=0.5")
+    assert grid["shape"] == {"n": 2, "args_n": 3} and grid["gamma"][1] == [-0.5, -1.5, -2.5]
+    for flag, gamma in (("--n 5", -2), ("--delay 1", -1)):
+        assert main(f"exponent {own} {flag}".split()) == 0
+        out, err = capsys.readouterr()
+        assert "--set" in err and json.loads(out)["gamma"] == pytest.approx(gamma)
+
+
+def test_tables(run):
+    run("sweep --sigma 2.8,2.9 --omega 1,5 --out s.csv")
+    gamma = pd.read_csv("s.csv").query("sigma == 2.9 and omega == 1").gamma.item()
+    assert gamma == pytest.approx(-0.1373378076, abs=1e-8)
+    run("msf --alpha 2.9,4 --out m.csv")
+    assert pd.read_csv("m.csv").set_index("alpha").gamma[4] == pytest.approx(-2.4)
+    assert names() == ["m.csv", "m.nc", "m.png", "s.csv", "s.nc", "s.png"]

@@ -273,8 +273,10 @@ def test_zip_archives(tmp_path):
         ("i,j,start,end\n1,2,5,3\n", {}, "line 2.*ends before"),
         ("i,j,t,duration\n1,2,5,-3\n", {}, "line 2.*negative"),
         ("t,i,j\n0,1,2\n0.333333,1,2\n1,1,2\n", {}, "--window"),
-        ("source,target,year\n1,2,2001\n", {}, "'year' is ambiguous"),
-        ("0 1 1\n1 0 1\n1 1 0\n", {}, "matrix"),
+        ("source,target,count\n1,2,2001\n", {}, "'count' is ambiguous"),
+        ("source,target,total_time\n1,2,20\n", {}, "'total_time' is ambiguous"),
+        ("source,target,year,month\n1,2,2001,3\n", {}, "'year' is ambiguous"),
+        ("0 1 1\n1 0 1\n1 1 0\n", {"columns": "t i j"}, "matrix"),
         ("% bip unweighted\n1 1\n", {}, "bipartite"),
         ("", {}, "no rows"),
         ("t,i,j\n", {}, "no rows"),
@@ -337,3 +339,51 @@ def test_a_list_gives_the_known_exponent(read):
     text = "".join(f"{k} 0 {k + 1} 10\n" for k in range(10))
     gamma = js.exponent(js.models.StuartLandau(), read(text, "t i j w", directed=True), 0.5)
     assert gamma.value == pytest.approx(-0.4875502403, abs=1e-8)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "text, durations",
+    [
+        ("onset,offset,source,target\n0,5,a,b\n1,2,b,c\n", [1, 1, 3]),
+        (
+            "pre,post,start_date,end_date\na,b,2024-01-01,2024-01-03\nb,c,2024-01-02,2024-01-03",
+            [1, 1],
+        ),
+        ("source,target,month\na,b,2019-12\nb,c,2020-01\na,c,2020-04\n", [1, 1, 2, 1]),
+        ("source,target,year\na,b,2001\nb,c,2002\n", [1, 1]),
+        (",contact_time,day,id1,id2\n0,0,1,a,b\n1,20,1,a,c\n2,80,2,b,c\n", [1, 1, 2, 1]),
+        ("time,offset,source,target\n0,60,a,b\n1,60,b,c\n", [1, 1]),
+        ('Source,Target,timeset\na,b,"<[0, 1]; [3, Infinity]>"\nb,c,"<[2, 5]>"\n', [1, 1, 1, 2]),
+        ('Source,Target,timeset\na,b,"<[0, 1, 4]>"\nb,c,<[1]>\n', [1, 1, 2, 1]),
+    ],
+)
+def test_times_under_other_names(read, text, durations):
+    net = read(text)
+    assert net.labels == ("a", "b", "c") and [d for d, _ in schedule(net)] == durations
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("source,target,month\na,b,May\nb,c,June\n", "'month' may hold times"),
+        ("source,target,time,day\na,b,0,1\nb,c,5,1\na,c,2,2\n", "'day' is left out"),
+        ('source,target,timeset\na,b,"<[1.0, 2.0]>"\n', "'timeset' is read as a start"),
+        ("Giver,Taker\nAnn,Bob\nBob,Cy\n", "a header\\?"),
+    ],
+)
+def test_a_doubtful_reading_is_named(read, text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text)
+
+
+def test_an_unknown_header_is_asked_about(read):
+    for text in ("upstream,downstream\nAVA,AVB\nPVC,DVA\n", "who,whom\nann,bob\nbob,cy\n"):
+        with pytest.raises(ValueError, match=r"a header\?.*columns="):
+            read(text)
+    assert read(text, "i=who j=whom").n == 3 and read(text, "i j").n == 5
+    assert read("pre,post\nAVA,AVB\n").n == 2 and read("source,target\n0,1\n1,2\n").labels == (
+        0,
+        1,
+        2,
+    )

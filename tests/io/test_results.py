@@ -2,9 +2,11 @@ import json
 from pathlib import Path
 
 import h5py
+import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -114,3 +116,54 @@ def test_files_of_format_2_open_and_are_written_again_whole(tmp_path):
         js.save(result, tmp_path / "again.nc")
         assert repr(js.load(tmp_path / "again.nc")) == repr(result)
         assert xr.load_dataset(tmp_path / "again.nc").attrs["jaxsync_format"] == 2
+
+
+def test_every_other_result_comes_back_the_same(tmp_path):
+    node, net = js.models.StuartLandau(), N.two_group()
+    claim = js.paper.Claim(2, "it holds", "1.5", np.nan, True, "below 2")
+    for result in (
+        js.msf(node, [2.9, 4.0]),
+        js.lyapunov_spectrum(js.models.Henon(), duration=1000),
+        js.msf_summary(node),
+        js.floquet(node, net, 2.9),
+        net.summary(),
+        js.load(STORED / "design-format-2.nc").verification,
+        js.load(STORED / "sweep-format-1.nc").gamma.assign_attrs(units="1/s"),
+        js.paper.Reproduction([claim], [Path("fig2.png")], 1.5),
+    ):
+        js.save(result, tmp_path / "result.nc")
+        again = js.load(tmp_path / "result.nc")
+        assert type(again) is type(result) and repr(again) == repr(result)
+        fields = (jax.tree.leaves(getattr(r, "__dict__", r)) for r in (again, result))
+        if not isinstance(result, xr.DataArray | js.paper.Reproduction):
+            np.testing.assert_equal(*(list(map(np.asarray, each)) for each in fields))
+    assert js.load(STORED / "estimate-format-2.nc").value.tolist() == pytest.approx(
+        [0.038476863, -2.4]
+    )
+
+
+def test_attributes_that_netcdf_lacks_survive(tmp_path):
+    result = js.load(STORED / "sweep-format-1.nc")
+    own = {"checked": True, "by": None, "setup": {"runs": [1, "two"]}, "kind": "design", "tags": []}
+    result = result.assign_attrs(own).assign(gamma=result.gamma.assign_attrs(own))
+    js.save(result, tmp_path / "sweep.nc")
+    xr.testing.assert_identical(js.load(tmp_path / "sweep.nc"), result)
+    with pytest.raises(TypeError, match="Cannot save the attribute"):
+        js.save(result.assign_attrs(code=len), tmp_path / "sweep.nc")
+
+
+def test_tidy_tables(tmp_path):
+    def table(result):
+        js.save(result, tmp_path / "table.csv")
+        return pd.read_csv(tmp_path / "table.csv", comment="#", float_precision="round_trip")
+
+    sweep = js.load(STORED / "sweep-format-1.nc")
+    found = table(sweep)
+    assert found.gamma.tolist() == sweep.gamma.values.tolist() and set(found.sigma) == {2.9}
+    assert set(found.status) == {"converged"} and set(found.table_version) == {1}
+    run = js.load(STORED / "simulation-format-2.nc")
+    found = table(run.isel(node=[0, 1]).assign_coords(node=["=1+1", "#é"]))
+    assert found.node.tolist()[:2] == ["'=1+1'", "'#é'"]
+    states = found.state_real + 1j * found.state_imag
+    np.testing.assert_array_equal(states, run.state[:, :2].values.ravel())
+    assert table(js.load(STORED / "estimate-format-2.nc")).status.tolist() == ["unstable", "stable"]

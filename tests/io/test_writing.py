@@ -40,7 +40,7 @@ def round_trip(net, path, **keywords):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.parametrize("labels", [LABELS, (30, 1, 20), range(5), range(40, 0, -1)])
+@pytest.mark.parametrize("labels", [LABELS, (30, 1, 20), range(1, 6), range(40, 0, -1)])
 def test_a_round_trip_is_exact(tmp_path, suffix, labels):
     assert_same(round_trip(example(labels), tmp_path / f"a{suffix}"), example(labels))
 
