@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import arrays_for, eagerly, is_traced, numbers, warn_if_float32, whole
+from .._checks import arrays_for, is_traced, numbers, warn_if_float32, whole
 from ..models.model import Model, check_model
-from ..networks.network import Network, Wrapped
-from ..networks.weighted import Weighted
+from ..networks.network import Network
+from ..networks.structure import separation
 from ..numerics.codes import Code
 from ..numerics.matrices import Scaled, epsilon, largest
 from ..solvers.estimate import Estimate, Options, graded
@@ -38,17 +38,6 @@ def _values(name: str, value: Any, allow_complex: bool = False) -> Any:
     if array.size == 0:
         raise ValueError(f"{name} is empty; give at least one value.")
     return array
-
-
-def _separation(net: Network) -> str:
-    """Why Γ cannot fall below the node's own exponent, if a user's known edges show that."""
-    while isinstance(net, Wrapped):
-        net = net.network
-    if not isinstance(net, Weighted) or is_traced(net) or not net.clock().stepped:
-        return ""
-    with eagerly():
-        apart = net.union().separation()
-    return apart and f"; the network is {apart}"
 
 
 def exponent(
@@ -90,7 +79,8 @@ def exponent(
     if problem.method is Method.PULLED and sigma.ndim == 0:
         problem = problem.at(sigma)
     found = evaluate(problem, sigma, "Computing gamma")
-    return published(found, model, problem.remarks() + _separation(net))
+    apart = separation(net) if net.clock().stepped else ""  # where that costs little
+    return published(found, model, problem.remarks() + (apart and f"; the network is {apart}"))
 
 
 def msf(

@@ -12,6 +12,7 @@ from .._display import Rows, Tabular, with_error
 from .._progress import progress_bar
 from ..models.model import Model, check_model
 from ..networks.network import Network
+from ..networks.structure import separation
 from ..networks.timing import Modes
 from ..numerics.codes import Code
 from ..numerics.threads import in_threads
@@ -293,7 +294,7 @@ def critical_coupling(
             grid = alpha_grid(problem.state, largest)
         else:
             problem = pose(model, net, options)
-            if (apart := net.union().separation()) and not _may_come_to_rest(problem):
+            if (apart := separation(net)) and not _may_come_to_rest(problem):
                 method = f"the edges of all times together, which are {apart}"
                 return _estimate(np.nan, np.nan, Code.DISCONNECTED, method, False, "sigma")
             grid = _sigma_grid(problem, net, model.discrete, largest)

@@ -35,7 +35,7 @@ class System:
 
         read, saved = inputs.read_file(file), nodes.Saved.in_file(file.network)
         model, own = nodes.load_model(node, extra, command, saved)
-        solver = node.solver or (saved and saved.solver)
+        solver = node.solver or (saved.solver if saved else None)
         options = {"solver": inputs.load_solver(solver), "seed": node.seed}
         network, settings = inputs.load_network(net, read, model, node.seed)
         # From here on one name must mean one thing.

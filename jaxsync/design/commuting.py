@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import number, on_host, whole
+from .._checks import check_memory, number, on_host, whole
 from ..networks.commuting import (
     SpectralNetwork,
     TwoGroupNetwork,
@@ -33,6 +33,7 @@ class _Commuting(Space):
                 f"This space takes at most {LARGEST_SPACE} nodes, but n = {self.n:,}. "
                 "TwoGroup, in its default basis and on an instant budget, takes any number."
             )
+        check_memory(400 * self.n, f"A design for {self.n:,} nodes", "Use fewer.")
         self._set(basis=check_basis(self.basis, self.n), nonnegative=bool(self.nonnegative))
         self._check_cap()
 

@@ -119,7 +119,7 @@ class Walker(NamedTuple):
     optimiser_state: Any
     memory: Any
     best: Candidate
-    fresh: Array
+    fresh: Any
 
 
 def assess(goal: Goal, point: Any, scale: Array, seed: Array) -> Candidate:
@@ -181,7 +181,7 @@ def check_optimiser(optimiser: Any) -> None:
         ) from error
 
 
-def _first_states(goal: Goal, optimiser: Any, point: Any, seed: Array) -> tuple[Any, Any]:
+def _first_states(goal: Goal, optimiser: Any, point: Any, seed: Any) -> tuple[Any, Any]:
     """All walkers see the same stretches of orbit, so that luck does not decide between them."""
     return plain_state(optimiser.init(point)), goal.memory(point, seed)
 
@@ -190,15 +190,10 @@ def set_out(goal: Goal, optimiser: Any, starts: Candidate, points: Any) -> Walke
     """Walkers at stacked `points`, each with its start to beat. This compiles nothing."""
     highest = starts.scale * np.where(starts.score < INFEASIBLE, 1.2, 1.05)
     first = jax.vmap(lambda point: _first_states(goal, optimiser, point, np.uint32(0)))
-    places = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(first, points))
-    return Walker(
-        points,
-        starts.scale,
-        highest.astype(starts.scale.dtype),
-        *places,
-        starts,
-        np.ones(len(highest), bool),
-    )
+    shapes = jax.eval_shape(first, points)
+    state, memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    highest, fresh = highest.astype(starts.scale.dtype), np.ones(len(highest), bool)
+    return Walker(points, starts.scale, highest, state, memory, starts, fresh)
 
 
 def walk(

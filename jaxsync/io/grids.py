@@ -90,11 +90,14 @@ def _grids(text: Text) -> Iterator[Grid]:
             continue
         check_cells(len(rows) * width)
         spaced = (s.replace("\t", " ").strip() if mark == SPACES else s for _, s in rows)
+        reader = csv.reader((f"{s}\n" for s in spaced), delimiter=mark, skipinitialspace=True)
         try:
-            cells = [next(csv.reader([s], delimiter=mark, skipinitialspace=True)) for s in spaced]
+            cells, places = zip(
+                *((row, rows[reader.line_num - 1][0]) for row in reader), strict=True
+            )
         except csv.Error:
             continue
-        yield Grid.of(cells, [k for k, _ in rows], mark)
+        yield Grid.of(cells, places, mark)
 
 
 def _cuts(grid: Grid, kinds: _Kinds, rows: Any, columns: Any, tight: bool) -> Iterator[Block]:
@@ -146,7 +149,7 @@ def _are_names(names: list[str] | None) -> bool:
         return True
     texts = pd.Series(names, dtype=object)
     distinct = len(set(names)) == len(names) and not matches(texts, f"|{ABSENT}").any()
-    return distinct and (matches(texts, WHOLE).all() or matches(texts, NUMBER).mean() < 0.5)
+    return distinct and bool(matches(texts, WHOLE).all() or matches(texts, NUMBER).mean() < 0.5)
 
 
 def _are_numbers(names: list[str] | None) -> bool:
@@ -191,12 +194,12 @@ def _is_matrix(block: Block, kinds: _Kinds, said: str | None) -> bool:
         if n < 3 or not regular or re.fullmatch(NUMBER, block.corner):
             return False
         said = said or "list"
-    whole = block.of(kinds.whole).all(0)
+    whole = np.asarray(block.of(kinds.whole).all(0))
     ends = [k for k in range(min(n - 1, 2)) if whole[k] and whole[k + 1]]
     if said == "matrix":
         return True
     if n > _WIDEST_LIST or not ends:
-        return regular or (said is None and not (block.top or block.side) and n > 2)
+        return regular or (said is None and n > 2)
     if n == 2:
         if not hollow or said == "list":
             return False
@@ -213,20 +216,26 @@ def _is_matrix(block: Block, kinds: _Kinds, said: str | None) -> bool:
 
 
 def _check_not_ragged(grid: Grid, kinds: _Kinds) -> None:
-    """Zeros along a diagonal show a matrix, even if it has lost or gained a row."""
+    """Zeros along a diagonal, or the same names down and across, show a matrix even if it has lost
+    or gained a row or a column."""
     filled = ~kinds.blank
-    rows = np.flatnonzero((filled & kinds.weight).sum(1) >= 4)
+    rows, words = np.flatnonzero((filled & kinds.weight).sum(1) >= 4), ~kinds.weight
+    head = int(np.argmax(words.sum(1) > 2))
+    names = set(grid.codes[head][words[head]])
+    # A list may repeat its header, but that puts one name in each column.
+    echoes = max(len(names & set(column)) for column in grid.codes[head + 1 :].T)
+    numeric = echoes > max(2, len(names) / 2) and (kinds.weight[head + 1 :].mean(0) > 0.9).sum() > 2
+    found: Any = numeric and (filled & kinds.weight)[head].sum() <= 1
     for top, side in itertools.product((0, 1), (0, 1)):
         zero, weight = (x[rows[top:], side:] for x in (kinds.zero & filled, kinds.weight))
-        if min(zero.shape) > _WIDEST_LIST and zero.diagonal().all() and weight.mean() > 0.9:
-            lengths = filled[rows[top:], side:].sum(1)
-            odd = np.flatnonzero(lengths != np.median(lengths))
-            where = f", and line {grid.lines[rows[top + odd[0]]]} differs" if len(odd) else ""
-            raise ValueError(
-                f"This looks like a matrix, but it is not square: its rows have "
-                f"{np.median(lengths):.0f} weights{where}. Give each node one row and one column. "
-                "For a matrix at each of many times, use .npy, .npz or .mat."
-            )
+        large = min(zero.shape) > (4 if np.ptp(zero.shape) <= 1 else _WIDEST_LIST)
+        found |= large and zero.diagonal().all() and weight.mean() > 0.75
+    if found:
+        raise ValueError(
+            "This looks like a matrix, but it is not square. Give each node one row and one "
+            "column, with any names in the first of each, and remove all else. For a matrix at "
+            "each of many times, use .npy, .npz or .mat."
+        )
 
 
 def block_in(grid: Grid, said: str | None) -> Block | None:

@@ -102,6 +102,8 @@ def from_block(block: Block, options: Options, notes: Findings) -> Network:
         names, weights = names[:-1], weights[:-1, :-1]
     sides = [what for what, given in (("rows", block.side), ("columns", block.top)) if given]
     notes["layout"] = f"a matrix, with names for its {' and '.join(sides)}" if sides else "a matrix"
+    if (above := block.rows[0] - bool(block.top)) > 0:
+        notes["rows above"] = f"{above} skipped"
     if options.transpose is None and names_sources(block.corner):
         options = options._replace(transpose=True)
     labels = names and values.labels_of(names)
@@ -116,7 +118,7 @@ def matrix_market(text: str, notes: Findings) -> Any:
     """The matrix, dense or sparse."""
     from scipy.io import mminfo, mmread
 
-    banner = re.sub(r"(?i)\s*%+MatrixMarket", "%%MatrixMarket", text, count=1)
+    banner = re.sub(r"(?i)\s*%+MatrixMarket", "%%MatrixMarket", text.replace("\xa0", " "), count=1)
     data = f"{banner.rstrip()}\n".encode()
     with intact():
         rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(data))

@@ -86,7 +86,8 @@ def from_pajek(text: str) -> Graph:
         raise ValueError("A Pajek file must start with *Vertices and their number.")
     check_count(n := int(sizes.split()[0]), "nodes")
     names: dict[str, Any] = dict.fromkeys(map(str, range(1, n + 1)))
-    alive, edges = {}, []
+    alive: dict[str, list[Spell]] = {}
+    edges: list[Edge] = []
     for k, line in listed:
         found = re.match(r'(\d+)(?:\s+(?:"(.*?)"(?!\S)|([^\s\[]\S*)))?', line)
         if not found or found[1] not in names:

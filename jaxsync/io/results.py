@@ -31,6 +31,11 @@ _PARTS = "real_and_imaginary"
 _IN_JSON = "jaxsync_json"  # the attribute that holds those which NetCDF cannot
 
 
+def _holders(dataset: xr.Dataset) -> list[Any]:
+    """All that has attributes."""
+    return [dataset, *dataset.variables.values()]
+
+
 def _is_storable(value: Any) -> bool:
     if isinstance(value, list | tuple) and len({isinstance(x, str) for x in value}) != 1:
         return False
@@ -49,7 +54,7 @@ def _with_plain_attributes(dataset: xr.Dataset) -> xr.Dataset:
         )
 
     dataset = dataset.copy()
-    for holder in (dataset, *dataset.variables.values()):
+    for holder in _holders(dataset):
         if odd := {key: value for key, value in holder.attrs.items() if not _is_storable(value)}:
             kept = {key: value for key, value in holder.attrs.items() if key not in odd}
             holder.attrs = kept | {_IN_JSON: json.dumps(odd, default=plain)}
@@ -75,7 +80,7 @@ def _whole(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _version(dataset: xr.Dataset) -> int:
-    record, holders = record_in(dataset), (dataset, *dataset.variables.values())
+    record, holders = record_in(dataset), _holders(dataset)
     keys = {*record, *record.get("network", ()), *record.get("verification", ())}
     keys |= {key for holder in holders for key in holder.attrs if key == _IN_JSON}
     newer = keys & {"delay_kind", "gate", "class", _IN_JSON, *NEWER_EVIDENCE}
@@ -173,6 +178,6 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{path} is damaged, or was edited by another program: its checksum does not match. "
             "xarray.open_dataset shows what it holds now."
         )
-    for holder in (dataset, *dataset.variables.values()):
+    for holder in _holders(dataset):
         holder.attrs.update(json.loads(holder.attrs.pop(_IN_JSON, "{}")))
     return from_dataset(_whole(dataset))

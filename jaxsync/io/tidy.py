@@ -35,8 +35,8 @@ def _dataset(result: Any) -> xr.Dataset:
         parts["status"] = result.status
         return xr.Dataset({name: (dims, np.asarray(part)) for name, part in parts.items()})
     if isinstance(result, MsfSummary):
-        parts = {"msf": ("alpha", result.value), "error": ("alpha", result.error)}
-        return xr.Dataset(parts, {"alpha": result.alpha})
+        curve = {"msf": ("alpha", result.value), "error": ("alpha", result.error)}
+        return xr.Dataset(curve, {"alpha": result.alpha})
     if isinstance(result, LimitCycle):
         return result.to_dataset()[["state", "period", "period_error"]]
     if isinstance(result, xr.DataArray):
@@ -57,7 +57,7 @@ def _safe(texts: Any) -> np.ndarray:
 
 def _columns(dataset: xr.Dataset, dims: list[Any]) -> dict[str, xr.Variable]:
     """A quantity with a further dimension, or with two parts, gets a column for each."""
-    found = {}
+    found: dict[str, xr.Variable] = {}
     for name in dict.fromkeys([*dims, *dataset.coords, *dataset.data_vars]):
         variable = dataset[name].variable.to_base_variable()
         extra = [dim for dim in variable.dims if dim not in dims]

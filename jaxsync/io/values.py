@@ -132,7 +132,7 @@ def kind_of(column: Column) -> str:
         return "date"
     if matches(texts, _MONTHS).all():
         return "month"
-    if matches(texts[texts != ""], NUMBER).sum() <= (texts != "").sum() / 2:
+    if matches(texts, NUMBER).mean() <= 0.5:
         return "text"
     sizes = pd.to_numeric(texts, errors="coerce").abs()
     unix = any(sizes.between(3e8 * unit, 4e9 * unit).all() for unit in (1, 1e3, 1e6, 1e9))

@@ -68,6 +68,7 @@ def sheet_text(data: bytes, wanted: str | None, notes: Findings) -> str:
         named = [sheet for sheet in book.worksheets if sheet.title == wanted]
         shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         filled = [(sheet, rows) for sheet in named or shown if (rows := _rows(sheet))]
+    filled = [(sheet, rows) for sheet, rows in filled if len(rows[0]) > 1] or filled  # not notes
     titles = [sheet.title for sheet, _ in filled]
     if not filled:
         raise ValueError("The sheet has no rows.")

@@ -14,7 +14,7 @@ from .._checks import arrays_for, eagerly, is_traced, number, numbers, whole
 from .._types import Array
 from ..numerics.matrices import times_columns
 from .edges import count_pieces
-from .network import Network, Noise, dense_laplacian
+from .network import Network, Noise, check_dense, dense_laplacian
 from .summary import Union
 from .timing import Clock, Modes, Operator, cycle_of
 from .waveforms import NAMED, Square, Steps, Waveform, as_waveform, check_durations
@@ -78,21 +78,20 @@ class _Commuting(Network):
 
     @property
     def min_weight(self) -> Array:
-        xp, waveform = arrays_for(self), self.waveform
-
-        def least(value: Array) -> Array:
-            eigenvalues = self.spectrum(value)
-            if self.basis is None:
-                return helmert_weights(eigenvalues).min()
-            weights = -(self.basis * eigenvalues) @ self.basis.T
-            return xp.where(np.eye(self.n, dtype=bool), np.inf, weights).min()
-
+        xp, waveform, least = arrays_for(self), self.waveform, self._least_weight
         with eagerly(self):
             outline = xp.asarray(waveform.outline())
             first = outline[0] if waveform.stepped else xp.asarray(waveform.value(0, 0.0))
         outline = xp.array([outline.min(), outline.max()]) if outline.ndim == 1 else outline
         each = jax.lax.map(least, outline) if xp is jnp else np.array(list(map(least, outline)))
         return xp.where(self.omega == 0, least(first), each.min())[()]
+
+    def _least_weight(self, value: Array) -> Array:
+        eigenvalues = self.spectrum(value)
+        if self.basis is None:
+            return helmert_weights(eigenvalues).min()
+        weights = -(self.basis * eigenvalues) @ self.basis.T
+        return arrays_for(weights).where(np.eye(self.n, dtype=bool), np.inf, weights).min()
 
     @abc.abstractmethod
     def spectrum(self, value: Array) -> Float[Array, " n-1"]:
@@ -114,7 +113,7 @@ class _Commuting(Network):
 
         extra = None
         if noise is not None:
-            self._check_dense(1)
+            check_dense(self.n**2, f"Noise on all pairs of {self.n:,} nodes", "Use fewer nodes.")
             extra = dense_laplacian(noise((self.n, self.n)))
         if self.waveform.stepped and self.n <= _LARGEST_DENSE:
             fixed = apply(0.0, jnp.eye(self.n)) + (0.0 if extra is None else extra)
@@ -190,6 +189,19 @@ class TwoGroupNetwork(_Commuting):
     def spectrum(self, value: Array) -> Array:
         first, second = 1 + self._gains() * value
         return arrays_for(first).where(np.arange(self.n - 1) < self.m, first, second)
+
+    def _least_weight(self, value: Array) -> Array:
+        """In the usual basis there are two weights, so no n is too large."""
+        if self.basis is not None:
+            return super()._least_weight(value)
+        first, second = 1 + self._gains() * value
+        return second / self.n + arrays_for(first).minimum(first - second, 0) / (self.m + 1)
+
+    def union(self) -> Union:
+        """The second group's last mode joins all the nodes."""
+        second = 1 + self._gains()[1] * np.asarray(self.waveform.outline())
+        joined = self.basis is None and np.abs(second).max() > 1e-12
+        return Union(0.0, False, 1, 1) if joined else super().union()
 
     def modes(self) -> Modes:
         return Modes(np.ones(2), self._gains(), self.waveform, cycle_of(self.omega))

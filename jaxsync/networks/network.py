@@ -273,7 +273,7 @@ def check_whole_steps(net: Network, periods: Any = None) -> Any:
         seen = steps[np.argmax(abs(steps - np.round(steps)))]
         raise ValueError(
             f"A map moves in whole steps, so {what} must last a whole number of them, but this "
-            f"network's lasts {seen:.6g}. Use two_group(dwell=T) to switch every T steps, "
-            "whole durations, or omega = 2π/steps."
+            f"network's lasts {seen:.6g}. Use two_group(dwell=T) (--dwell T) to switch every T "
+            "steps, whole durations, or omega = 2π/steps."
         )
     return (fits | static) & (delay % 1 == 0)

@@ -9,11 +9,11 @@ import numpy as np
 from .._checks import is_traced
 from .commuting import TwoGroupNetwork
 from .edges import EdgeList, components
-from .network import Network
+from .network import Network, Wrapped
 from .noise import NoisyNetwork
 from .timing import Modes
 from .waveforms import Fourier, Steps
-from .weighted import DenseNetwork, SparseNetwork
+from .weighted import DenseNetwork, SparseNetwork, Weighted
 
 _LARGEST_EIGENPROBLEM = 2000
 _EPSILON = np.finfo(float).eps
@@ -91,6 +91,18 @@ def simplified(net: Network) -> Any:
     elif isinstance(net, DenseNetwork):
         modes = _shared_modes(net)
     return decoupled if modes is None else modes
+
+
+def separation(net: Network) -> str:
+    """In words, what keeps any one node from reaching all others, if that is known for certain."""
+    noisy = False
+    while isinstance(net, Wrapped):
+        net, noisy = net.network, noisy or isinstance(net, NoisyNetwork)
+    # Noise joins all pairs of a commuting network, and samples may miss an edge that never repeats.
+    if is_traced(net) or not net.clock().periodic or (noisy and not isinstance(net, Weighted)):
+        return ""
+    with jax.core.eval_context():
+        return net.union().separation()
 
 
 def mirror_symmetric(net: Network) -> bool:

@@ -21,7 +21,7 @@ class Union(NamedTuple):
         """In words, what keeps the nodes from all hearing of one; nothing if they do."""
         if self.pieces > 1:
             return f"not connected: {self.pieces:,} pieces"
-        apart = f"not connected along its edges' direction: {self.roots:,} groups have no input"
+        apart = f"connected, but no node reaches all others: {self.roots:,} groups have no input"
         return apart * (self.roots > 1)
 
 

@@ -38,6 +38,6 @@ REASONS = {
     Code.ROUNDING: "rounding sets the value, as on a superstable orbit, whose exponent is -inf; "
     "move a parameter slightly",
     Code.UNEQUAL_INPUTS: "the nodes' total inputs differ, so there is no synchronous state",
-    Code.DISCONNECTED: "the network is not connected, so no coupling can synchronize it",
+    Code.DISCONNECTED: "no node is connected to all others, so no coupling can synchronize it",
 }
 NO_THRESHOLD = (Code.NONE_STABLE, Code.DISCONNECTED)  # which are findings, and no failures

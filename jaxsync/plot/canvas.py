@@ -117,9 +117,10 @@ def outline(values: np.ndarray, blocks: int = 4000) -> np.ndarray:
 
 
 def mark_failures(ax: Axes, x: np.ndarray, text: str = FAILED) -> None:
-    """Crosses along the bottom of the axes, where a curve has no value."""
+    """Grey bars, crossed at their foot, where a curve has no value."""
     if len(x):
         x, place = x[spread(len(x), 200)], ax.get_xaxis_transform()
+        ax.vlines(x, 0, 1, color="0.85", linewidth=5, transform=place, zorder=0.5)
         ax.plot(x, np.full(len(x), 0.03), "x", color=RED, markersize=5, transform=place, label=text)
 
 
@@ -128,7 +129,7 @@ def legend(ax: Axes, **options: Any) -> None:
     entries = {text: handle for handle, text in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
         texts = sorted(entries, key=lambda text: text.startswith((FAILED, UNSURE)))
-        style: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+        style: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "0.85"}
         ax.legend([entries[text] for text in texts], texts, **style | options)
 
 

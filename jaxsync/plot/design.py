@@ -28,10 +28,10 @@ def _comparison(design: "Design", ax: Axes) -> None:
         shown.append(("best\nsimple", evidence.baseline["gamma"], canvas.ORANGE))
     names, values, colours = zip(*shown, ("optimised", design.gamma, canvas.BLUE), strict=True)
     bars = ax.bar(names, np.nan_to_num(values, posinf=0, neginf=0), color=colours, width=0.6)
-    ax.bar_label(bars, [f"{value:.4g}" for value in values], padding=2, fontsize=9)
+    ax.bar_label(bars, [f"{value:.3g}" for value in values], padding=2, fontsize=8)
     title, size = "Negative is stable", np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
     if -np.inf < evidence.bound < -4 * size:  # whose line would flatten the bars
-        title += f"; the bound is {evidence.bound:.3g}"
+        title += f"\nthe lower bound is {evidence.bound:.3g}"
     elif np.isfinite(evidence.bound):
         ax.axhline(
             evidence.bound, color=canvas.RED, linestyle="--", linewidth=1, label="lower bound"
@@ -39,7 +39,7 @@ def _comparison(design: "Design", ax: Axes) -> None:
         ax.legend(loc="lower left", frameon=False, fontsize=9, borderaxespad=1.4)
     canvas.zero_line(ax)
     ax.use_sticky_edges = False
-    ax.margins(y=0.12)
+    ax.margins(x=0.08, y=0.12)
     ax.set(ylabel=canvas.GAMMA, title=title)
 
 

@@ -67,11 +67,20 @@ def stability_map(sweep: "xr.Dataset", ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _show_both_signs(ax: Axes, values: Values) -> None:
+    """On a linear scale, a sign whose values are all tiny would be lost in the zero line."""
+    sure = values.value[np.isfinite(values.value) & (np.abs(values.value) > 3 * values.error)]
+    small, large = sorted((-sure.min(initial=0), sure.max(initial=0)))
+    if 1e-9 * large < small < 0.01 * large:
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(small)))
+        ax.set_ylim(2 * np.min(sure), 2 * np.max(sure))
+
+
 def curves(sweep: "xr.Dataset", ax: Axes | None = None) -> Axes:
     """Γ along a sweep's longer dimension, with a line for each of up to 12 values of the other.
 
-    Bands show the error. Crosses along the bottom mark failures, and rings mark values that missed
-    their tolerance.
+    Bands show the error. Grey bars mark failures, and rings mark values that missed their
+    tolerance. If one sign is a hundred times smaller than the other, the scale is logarithmic.
 
     >>> model, net = js.models.StuartLandau(), js.networks.two_group()
     >>> grid = js.sweep(model, net, 2.9, omega=np.geomspace(1, 40, 50), activity=[0.1, 0.15])
@@ -101,6 +110,7 @@ def curves(sweep: "xr.Dataset", ax: Axes | None = None) -> Axes:
     for (text, line), colour in zip(lines, canvas.shades(len(lines)), strict=True):
         draw_curve(ax, x, values_of(line).at(order), colour, text)
     canvas.zero_line(ax)
+    _show_both_signs(ax, values_of(sweep))
     ax.set(xlabel=canvas.label(along), ylabel=canvas.GAMMA)
     canvas.legend(ax, ncols=1 + (len(lines) > 6))
     return ax

@@ -66,7 +66,7 @@ def _after(system: Periodic, k: Array, duration: Array, product: _Product, noise
         block += pattern * (jnp.abs(factor) @ jnp.abs(inputs))
     owed = jax.vmap(matmul, (None, 0))(alone.matrix * jnp.exp(alone.log - log), product.owed)
     return _Product(
-        product.rows.at[nodes].set(block.reshape(count, d, -1), unique_indices=True),
+        jnp.asarray(product.rows).at[nodes].set(block.reshape(count, d, -1), unique_indices=True),
         owed.at[nodes].set(jnp.eye(d), unique_indices=True),
         product.log + log,
         # Settled before half the nodes can have met, so that the common motion hides nothing.

@@ -31,6 +31,7 @@ def names():
 def test_exponent_and_msf(run):
     assert run("exponent --json")["gamma"] == pytest.approx(-0.1373378076, abs=1e-8)
     assert "-0.0854886" in run("exponent --omega 5 --c1 -1.8 --model stuart-landau")
+    assert "-0.1373378" in run("exponent --n 1000000001")
     assert run("exponent --omega 1e-12 --json", status=1)["gamma"] is None
     assert run("exponent --critical --omega 0 --json")["sigma"] == pytest.approx(2.9245283019)
     assert run("msf --alpha 2.9,4 --json")["gamma"] == pytest.approx([0.0384768630, -2.4])

@@ -134,6 +134,7 @@ def test_direction(read):
         (TABLE.to_csv().replace("0.25", "NA"), "line 5, column 6 of the matrix holds 'NA'"),
         (bare(TABLE).replace("0.25,", ""), "Line 4 of the matrix has fewer"),
         (bare(TABLE[:-1]), "not square"),
+        (GAPS.assign(note="x").to_csv(), "not square"),
         (TABLE.rename(index={"Bob": "Bop"}).to_csv(), "row 'Bop' and a column 'Bob'"),
         (TABLE.rename(index={"Bob": "u"}, columns={"Bob": "u"}).to_csv(), "of its own, unlike 'u'"),
         ("a;b\n0;1,250\n1,250;0\n", "--decimal"),

@@ -157,6 +157,15 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == old
 
 
+def test_a_curve_shows_a_sign_that_is_tiny_beside_the_other():
+    def scale(gamma):
+        return js.plot.curves(
+            xr.Dataset({"gamma": ("sigma", gamma)}, {"sigma": [1, 2]})
+        ).get_yscale()
+
+    assert (scale([0.05, -1e-5]), scale([0.05, -0.01])) == ("symlog", "linear")
+
+
 def test_whole_figures_need_no_pyplot_and_change_no_settings(tmp_path):
     script = """
 import sys, matplotlib, xarray
