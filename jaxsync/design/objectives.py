@@ -1,6 +1,9 @@
 """The entry points for design."""
 
+import contextlib
+import gc
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,17 @@ from .request import Effort, Request
 from .result import Design
 from .space import Space
 from .trials import LARGEST_TRIAL
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Tracing makes millions of objects that live on, and Python would search them for a second."""
+    first, *rest = gc.get_threshold()
+    gc.set_threshold(first and max(first, 200_000))
+    try:
+        yield
+    finally:
+        gc.set_threshold(first, *rest)
 
 
 def _design(
@@ -98,7 +112,7 @@ def _design(
     request = Request(
         models, sigmas, margin, cap, *_basin(models, space, kick, t_end), solver, lag, effort
     )
-    with progress_bar("Designing", 1.05, progress) as effort.show:
+    with progress_bar("Designing", 1.05, progress) as effort.show, _collecting_seldom():
         return designed(request, space, warm, settings)
 
 

@@ -12,16 +12,6 @@ from jaxsync.io import unpacking
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, **keywords):
-        path = tmp_path / "network"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return js.read_network(path, **keywords)
-
-    return read
-
-
 def weights(net, times, target=1, source=0):
     return np.asarray(net.adjacency(np.array(times, float)))[:, target, source].tolist()
 

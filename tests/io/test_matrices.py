@@ -23,16 +23,6 @@ TABLE, GAPS = pd.DataFrame(A, NAMES, NAMES), pd.DataFrame(np.where(A, A, np.nan)
 IDS = [101, 7, 30, 44, 5, 62, 9, 80]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, **keywords):
-        path = tmp_path / "network"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return js.read_network(path, **keywords)
-
-    return read
-
-
 def bare(table, **keywords):
     return table.to_csv(header=False, index=False, **keywords)
 

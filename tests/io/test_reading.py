@@ -16,16 +16,6 @@ ROWS = [(100, 7, 30), (100, 30, 500), (120, 7, 30), (200, 7, 500)]
 CLEAN = "t,i,j\n" + "".join(f"{t},{i},{j}\n" for t, i, j in ROWS)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(contents, *args, **keywords):
-        path = tmp_path / "list.txt"
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return js.read_network(path, *args, **keywords)
-
-    return read
-
-
 def lines(pattern, rows=ROWS):
     return "".join(pattern.format(t=t, i=i, j=j, unix=1560396500 + t) + "\n" for t, i, j in rows)
 
