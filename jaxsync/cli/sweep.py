@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from .._display import table
@@ -77,8 +78,8 @@ def sweep(
     cells = math.prod(np.size(axis) for axis in settings.values())
     check_memory(100 * cells, f"Writing and drawing {cells:,} points", "Use fewer values.")
     files = outputs.plan(output, "sweep")
-    _import_meanwhile("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf")
-    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
+    cluster = contextlib.nullcontext() if scheduler is None else connect(scheduler)
+    with cluster as client, _importing("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf"):
         where: dict[str, Any] = {"store": store, "client": client, "device": device}
         try:
             grid = solve(
@@ -151,9 +152,16 @@ def _usual_axes(system: System, sigma: float) -> dict[str, Any]:
     return {"omega": np.geomspace(0.15, 40, count)} | activity
 
 
-def _import_meanwhile(*modules: str) -> None:
+@contextlib.contextmanager
+def _importing(*modules: str) -> Iterator[None]:
     """XLA compiles without Python's lock, which leaves time to load what is needed afterwards."""
     import importlib
     import threading
 
-    threading.Thread(target=lambda: list(map(importlib.import_module, modules))).start()
+    thread = threading.Thread(target=lambda: list(map(importlib.import_module, modules)))
+    thread.start()
+    try:
+        yield
+    except Exception:
+        thread.join()  # an import fails loudly once Python has begun to shut down
+        raise

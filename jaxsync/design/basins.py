@@ -28,6 +28,7 @@ from .trials import USUAL_TIME, Trials, phases
 
 _STRONGEST = 10.0  # the largest σ, over that at which the coupling rivals the node
 _WINDOW = 80  # in the node's time scale
+_HOPEFUL = 0.7  # the share that must recover in half the time, if all are to in the whole
 _RUNS = 8  # in each of two batches of the descent
 
 
@@ -121,6 +122,7 @@ class Widening:
         self.cases = [(trials, s) for trials in self.judge.trials for s in request.sigmas]
         self.highest = 1.0 if margin is None else highest_alpha(request) * self._spread(margin)
         self.scale, self.races = 1.0, 0
+        self.leaders: dict[float, _Racer] = {}  # at each scale, of the latest race
         self.baseline: tuple[str, Finalist] | None = None
 
     def _spread(self, margin: float) -> float:
@@ -149,7 +151,7 @@ class Widening:
         racers = [_Racer(*racer[:2], *marks) for racer, marks in zip(racers, timed, strict=True)]
         racers.sort(key=lambda racer: racer.lateness)
         leading = self.planner.finalist(self.search.goal, racers[0].point, self.scale)
-        self.planner.provisional = leading
+        self.planner.provisional, self.leaders[self.scale] = leading, racers[0]
         self.effort.advance(0.1, f"{racers[0].share:.0%} recover in half the time")
         return racers
 
@@ -225,9 +227,21 @@ class Widening:
                 stages += self.planner.variants(self.family, point, 1)
         return stages
 
-    def _conclude(self, racer: _Racer, highest: float) -> None:
-        proposed = self.planner.finalist(self.search.goal, racer.point, self.scale)
-        self.planner.keep(self.judge.tried(self.judge.linear(proposed), highest, self.scale))
+    def _conclude(self, last: _Racer) -> None:
+        """A schedule is tuned to its scale, and may do worse at a higher one. So if it fails its
+        trials, the leader that was raced at that higher scale takes over."""
+        higher = {s: r for s, r in self.leaders.items() if s > self.scale and r.share >= _HOPEFUL}
+        leaders = ({} if higher and last.share < _HOPEFUL else {self.scale: last}) | higher
+        scales = sorted(leaders)
+        for scale, ceiling in zip(
+            scales, [*scales[1:], min(self.highest, 3 * scales[-1])], strict=True
+        ):
+            proposed = self.planner.finalist(self.search.goal, leaders[scale].point, scale)
+            self.planner.keep(
+                tried := self.judge.tried(self.judge.linear(proposed), ceiling, scale)
+            )
+            if not tried.shortfall or self.effort.is_over():
+                return
 
     def run(self, given: list[Any]) -> None:
         """From these points of this search's family among others. The planner keeps the result."""
@@ -240,4 +254,4 @@ class Widening:
             if stages and not self.effort.is_over():
                 field = self._raced([field[0], *stages], 32)
                 field = self._raced(field[:3], 96)
-        self._conclude(field[0], min(self.highest, 3 * self.scale))
+        self._conclude(field[0])

@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -179,6 +181,12 @@ def test_set_reaches_a_parameter_of_any_name(run, capsys):
         assert main(f"exponent {own} {flag}".split()) == 0
         out, err = capsys.readouterr()
         assert "--set" in err and json.loads(out)["gamma"] == pytest.approx(gamma)
+
+
+def test_a_refusal_leaves_nothing_running(tmp_path):
+    words = "-m jaxsync sweep --model Optoelectronic --omega 0.3:2:50".split()  # noqa: SIM905
+    done = subprocess.run([sys.executable, *words], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1
 
 
 def test_tables(run):
