@@ -67,18 +67,18 @@ def _is_listed(value: Any) -> bool:
     return type(value).__module__ == f"jaxsync.{_CLASSES.get(type(value).__name__)}"
 
 
-def _fields(value: Any) -> Any:
+def _marked(value: Any) -> Any:
     """With a mark on whatever JSON would not bring back."""
     if _is_listed(value):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        return {"class": type(value).__name__} | {k: _fields(getattr(value, k)) for k in names}
+        return {"class": type(value).__name__} | {k: _marked(getattr(value, k)) for k in names}
     if isinstance(value, dict):
-        return {"class": "dict", "items": [list(map(_fields, pair)) for pair in value.items()]}
+        return {"class": "dict", "items": [list(map(_marked, pair)) for pair in value.items()]}
     if isinstance(value, tuple):
-        return {"class": "tuple", "items": list(map(_fields, value))}
+        return {"class": "tuple", "items": list(map(_marked, value))}
     if isinstance(value, Path):
         return {"class": "path", "items": str(value)}
-    return list(map(_fields, value)) if isinstance(value, list) else value
+    return list(map(_marked, value)) if isinstance(value, list) else value
 
 
 def _rebuilt(value: Any) -> Any:
@@ -122,7 +122,7 @@ def as_dataset(result: Any) -> xr.Dataset:
         from_record(record)  # refuses now what could not be loaded later
         return _packed("network", record)
     if _is_listed(result) and not is_traced(result):
-        return _packed("result", _fields(result))
+        return _packed("result", _marked(result))
     from ..design.result import Design
 
     if not isinstance(result, Design):

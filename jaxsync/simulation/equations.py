@@ -29,6 +29,7 @@ from ..networks.neighbours import tabulated
 from ..networks.network import Network, check_network, check_whole_steps
 from ..networks.timing import Clock
 from ..numerics.angles import Angles, mask, wrapped
+from ..numerics.loops import barrier
 from ..numerics.matrices import epsilon
 from ..numerics.recording import afresh, recorded
 from ..numerics.steppers import check_solver
@@ -115,6 +116,8 @@ class Setup(NamedTuple):
             if self.model.is_pairwise:
                 return net.received(clock, start, t, pair)
             sent = self._each(Model.signal, everyone, other)
+            # Fused with the difference below, a map's equal signals would round differently.
+            sent = barrier(sent) if self.model.discrete else sent
             # L removes what all nodes share, and doing so first keeps tiny differences clean.
             total = -operator(t, sent - sent[:1])
             if not in_transit:
