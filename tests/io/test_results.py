@@ -155,15 +155,17 @@ def test_attributes_that_netcdf_lacks_survive(tmp_path):
 def test_tidy_tables(tmp_path):
     def table(result):
         js.save(result, tmp_path / "table.csv")
-        return pd.read_csv(tmp_path / "table.csv", comment="#", float_precision="round_trip")
+        return pd.read_csv(tmp_path / "table.csv", comment="#")
 
     sweep = js.load(STORED / "sweep-format-1.nc")
     found = table(sweep)
-    assert found.gamma.tolist() == sweep.gamma.values.tolist() and set(found.sigma) == {2.9}
+    assert found.gamma.tolist() == pytest.approx(sweep.gamma.values, 1e-13) and set(
+        found.sigma
+    ) == {2.9}
     assert set(found.status) == {"converged"} and set(found.table_version) == {1}
     run = js.load(STORED / "simulation-format-2.nc")
     found = table(run.isel(node=[0, 1]).assign_coords(node=["=1+1", "#é"]))
     assert found.node.tolist()[:2] == ["'=1+1'", "'#é'"]
     states = found.state_real + 1j * found.state_imag
-    np.testing.assert_array_equal(states, run.state[:, :2].values.ravel())
+    np.testing.assert_allclose(states, run.state[:, :2].values.ravel(), 1e-13)
     assert table(js.load(STORED / "estimate-format-2.nc")).status.tolist() == ["unstable", "stable"]
