@@ -5,24 +5,30 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from .machine import CORES, describe
-from .report import Report, speed_table
-from .workers import run_job
+from .harness.machine import CORES, describe
+from .harness.report import Report, speed_table
+from .harness.workers import run_job
 
-# Each of these modules has `run(quick)`, which returns rows for the one table.
-SPEED = (
-    "floquet",
-    "rossler_sweep",
-    "rossler_msf",
-    "rossler_delay",
-    "sparse_network",
-    "lorenz",
-    "maps",
-    "gradient",
-    "whole_process",
-)
-# Each of these has `main(quick)`, which prints for itself and returns False if a check failed.
-OTHERS = ("accuracy", "scaling", "design", "open_questions", "references")
+# Each job and its folder. These have `run(quick)`, which returns rows for the one table.
+SPEED = {
+    "floquet": "periodic",
+    "rossler_sweep": "chaotic",
+    "rossler_msf": "chaotic",
+    "rossler_delay": "chaotic",
+    "sparse_network": "chaotic",
+    "lorenz": "chaotic",
+    "maps": "periodic",
+    "gradient": "periodic",
+    "whole_process": "process",
+}
+# These have `main(quick)`, which prints for itself and returns False if a check failed.
+OTHERS = {
+    "accuracy": "errors",
+    "scaling": "process",
+    "design": "designs",
+    "open_questions": "designs",
+    "references": "chaotic",
+}
 
 
 def parse() -> argparse.Namespace:
@@ -38,8 +44,8 @@ def parse() -> argparse.Namespace:
     )
     arguments = parser.parse_args()
     for job in arguments.jobs:
-        if job not in SPEED + OTHERS:
-            parser.error(f"there is no job {job!r}; choose from {', '.join(SPEED + OTHERS)}")
+        if job not in SPEED | OTHERS:
+            parser.error(f"there is no job {job!r}; choose from {', '.join(SPEED | OTHERS)}")
     return arguments
 
 
@@ -50,7 +56,7 @@ def main() -> int:
 
     def report(job: str) -> Report:
         start = time.perf_counter()
-        result = run_job(job, "run", quick)
+        result = run_job(f"{SPEED[job]}.{job}", "run", quick)
         print(f"{job} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
         return result
 
@@ -61,7 +67,7 @@ def main() -> int:
         print(speed_table(reports, quick), end="\n\n", flush=True)
     failed = [f"{r.title}: {row.name}" for r in reports for row in r.rows if not row.ok]
     for job in (job for job in jobs if job in OTHERS):
-        if run_job(job, "main", quick) is False:
+        if run_job(f"{OTHERS[job]}.{job}", "main", quick) is False:
             failed.append(job)
     for name in failed:
         print(f"Failed: {name}", file=sys.stderr)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..chaos import DURATION, TRANSIENT
+from ..chaotic.chaos import DURATION, TRANSIENT
 
 # `advance(state, index)` gives the state one interval later. It may reuse its argument.
 Advance = Callable[[np.ndarray, int], np.ndarray]

@@ -17,11 +17,11 @@ from jaxsync.solvers.estimate import Options
 from jaxsync.solvers.monodromy import by_magnus
 from jaxsync.variational.periodic import Periodic
 
-from .floquet import LIMIT
-from .floquet_reference import reference
-from .peers import floquet_diffrax, floquet_heyoka
-from .report import INSTALL, duration, table
-from .timing import seconds
+from ..harness.report import INSTALL, duration, table
+from ..harness.timing import seconds
+from ..peers import floquet_diffrax, floquet_heyoka
+from ..periodic.floquet import LIMIT
+from ..periodic.floquet_reference import reference
 
 _OMEGAS, _ACTIVITY, _SIGMA = (1.0, 10.0), 0.15, np.linspace(2.5, 3.3, 4096)
 _WIDTH = 256

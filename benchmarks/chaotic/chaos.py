@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from .report import Row
-from .timing import measure
-from .tuning import Grade, Run, Setting
-from .workers import Each
+from ..harness.report import Row
+from ..harness.timing import measure
+from ..harness.tuning import Grade, Run, Setting
+from ..harness.workers import Each
 
 REFERENCES = Path(__file__).with_name("references.json")
 DURATION, TRANSIENT = 2000, 500

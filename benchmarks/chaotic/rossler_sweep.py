@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..harness.report import Report
+from ..harness.timing import load_jaxsync
+from ..harness.tuning import Peer, orders, race
+from ..peers import benettin, rossler, taylor
 from . import chaos
-from .peers import benettin, rossler, taylor
-from .report import Report, Target
-from .timing import load_jaxsync
-from .tuning import Peer, orders, race
 
 SIGMA, OMEGA, GAIN = np.linspace(0.15, 2.6, 32), np.linspace(0.23, 9.1, 32), 0.3
 CHECKED = slice(7, None, 67)  # of the cells, with σ varying fastest
@@ -64,7 +64,6 @@ _HEYOKA = Peer(
     by_heyoka,
     [orders(4, 12, stack=stack) for stack in (8, 4, 16)],
     {"stack": 4, "order": 9},
-    Target(2),
 )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .machine import CORES
-from .report import INSTALL, Row, Target
+from .report import INSTALL, Row
 from .timing import measure, seconds
 from .workers import Each, workers
 
@@ -43,7 +43,6 @@ class Peer(NamedTuple):
     solve: Callable[..., Any]
     ladders: Sequence[Sequence[Setting]]
     safe: Setting
-    target: Target = Target()
     cores: int = CORES
     environment: Mapping[str, str] = {}
 
@@ -105,4 +104,4 @@ def race(peer: Peer, task: Task, quick: bool) -> Row:
         grade = grade or task.grade(run)
     at_the_end = any(len(ladder) > 1 and setting == ladder[0] for ladder in peer.ladders)
     text = words(setting, "**the loosest tried**" * at_the_end, grade.remark)
-    return Row(peer.name, text, compilation, warm, grade.error, grade.ok, peer.target)
+    return Row(peer.name, text, compilation, warm, grade.error, grade.ok)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import DOP853
 
-from .peers.stuart_landau import COUPLING, JACOBIAN
+from ..peers.stuart_landau import COUPLING, JACOBIAN
 
 _TOGETHER = 1000
 

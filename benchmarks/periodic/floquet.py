@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .cells import Cells, Grid
+from ..harness.cells import Cells, Grid
+from ..harness.report import Report, Row
+from ..harness.timing import load_jaxsync, measure
+from ..harness.tuning import Peer, orders, tolerances
+from ..peers import floquet_diffrax, floquet_heyoka, floquet_scipy
 from .floquet_reference import reference
-from .peers import floquet_diffrax, floquet_heyoka, floquet_scipy
-from .report import Report, Row, Target
-from .timing import load_jaxsync, measure
-from .tuning import Peer, orders, tolerances
 
 LIMIT = 1e-8
 # The cost of a cell falls with ω, so with ω first the peers get their cells sorted by cost.
@@ -15,10 +15,10 @@ FULL = Grid(((0.15, 40, 1000), (0, 0.2, 5), (2.5, 3.3, 40)))
 QUICK = Grid(((0.15, 40, 12), (0, 0.2, 3), (2.5, 3.3, 4)))
 
 
-def scipy_loop(interface: str, target: Target) -> Peer:
+def scipy_loop(interface: str) -> Peer:
     ladder = tolerances(-7, -13, interface=interface)
     safe = {"interface": interface, "tol": 1e-12}
-    return Peer("SciPy DOP853 loop", ("scipy",), floquet_scipy.solve, [ladder], safe, target)
+    return Peer("SciPy DOP853 loop", ("scipy",), floquet_scipy.solve, [ladder], safe)
 
 
 _HEYOKA = Peer(
@@ -27,7 +27,6 @@ _HEYOKA = Peer(
     floquet_heyoka.solve,
     [orders(7, 17, stack=stack) for stack in (16, 8)],
     {"stack": 2, "order": 15},
-    Target(2),
 )
 _PLAIN_VMAP = Peer(
     "diffrax Dopri8, one plain vmap",
@@ -35,7 +34,6 @@ _PLAIN_VMAP = Peer(
     floquet_diffrax.solve,
     [tolerances(-6, -14)],
     {"tol": 1e-13},
-    Target(200),
     cores=1,
 )
 _SORTED_VMAP = Peer(
@@ -44,15 +42,14 @@ _SORTED_VMAP = Peer(
     floquet_diffrax.solve,
     [tolerances(-6, -14, chunk=chunk) for chunk in (64, 32, 256)],
     {"chunk": 16, "tol": 1e-13},
-    Target(200),
 )
 # Each peer, and the most cells that it is given.
 _PEERS = (
     (_HEYOKA, FULL.size),
     (_PLAIN_VMAP, 2000),
     (_SORTED_VMAP, 20_480),
-    (scipy_loop("solve_ivp", Target(2000)), 500),
-    (scipy_loop("ode", Target(2000)), 2000),
+    (scipy_loop("solve_ivp"), 500),
+    (scipy_loop("ode"), 2000),
 )
 
 

@@ -11,14 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .cells import Cells, Grid
-from .floquet import LIMIT, scipy_loop
-from .floquet_reference import reference
-from .report import Report, Row, Target
-from .tuning import search, words
+from ..harness.cells import Cells, Grid
+from ..harness.report import Report, Row
+from ..harness.tuning import search, words
+from ..periodic.floquet import LIMIT, scipy_loop
+from ..periodic.floquet_reference import reference
 
-_ROOT = Path(__file__).parents[1]
-_TARGET = Target(least_with_compilation=3)
+_ROOT = Path(__file__).parents[2]
 # JAX logs the first for every program, and the second too if it came from the cache.
 _NEEDED, _HIT = "Finished XLA compilation", "Persistent compilation cache hit"
 
@@ -53,7 +52,7 @@ def _ours(folder: Path, cells: Cells, repeats: int) -> Row:
     command = [program, "sweep", "--omega", omega, "--activity", "0:0.2:5", "--sigma", "2.9"]
 
     def launch(name: str, cache: int, **settings: str) -> _Outcome:
-        out, settings["JAX_COMPILATION_CACHE_DIR"] = folder / f"{name}.nc", f"{folder}/{cache}"
+        out, settings["XDG_CACHE_HOME"] = folder / f"{name}.nc", f"{folder}/{cache}"
         return _launch([*command, "--out", str(out)], out, cells, **settings)
 
     cold = [launch(f"cold{i}", i) for i in range(max(repeats, 1))]
@@ -69,7 +68,7 @@ def _ours(folder: Path, cells: Cells, repeats: int) -> Row:
 
 
 def _script(folder: Path, cells: Cells, interface: str, repeats: int) -> Row:
-    peer = scipy_loop(interface, _TARGET)
+    peer = scipy_loop(interface)
     # No setting that fails on a sample can pass on the whole, so the sample says where to start.
     found = search(peer, cells.sampled(250)) if repeats else (peer.safe, None)
     ladder = list(peer.ladders[0])
@@ -83,7 +82,7 @@ def _script(folder: Path, cells: Cells, interface: str, repeats: int) -> Row:
         if (outcome := launch(setting["tol"])).ok:
             again = (launch(setting["tol"]).seconds for _ in range(repeats - 1))
             seconds = min([outcome.seconds, *again])
-            return Row("SciPy script", words(setting), 0.0, seconds, outcome.error, True, _TARGET)
+            return Row("SciPy script", words(setting), 0.0, seconds, outcome.error, True)
     return Row("SciPy script", f"{interface}: no setting met the error")
 
 

@@ -36,9 +36,9 @@ def _call(module: str, function: str, *args: Any) -> Any:
     return getattr(importlib.import_module(module), function)(*args)
 
 
-def run_job(job: str, function: str, quick: bool) -> Any:
+def run_job(module: str, function: str, quick: bool) -> Any:
     """The caller imports none of it, since a child's peak memory starts from its parent's."""
-    return in_fresh_process(_call, f"{__package__}.{job}", function, quick)
+    return in_fresh_process(_call, f"benchmarks.{module}", function, quick)
 
 
 @contextmanager

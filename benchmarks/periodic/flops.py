@@ -15,8 +15,8 @@ from jaxsync.solvers.estimate import Options
 from jaxsync.solvers.floquet import magnus_steps, refine
 from jaxsync.variational.periodic import Periodic
 
-from .machine import CORES, cpu_info, vector_unit
-from .timing import seconds
+from ..harness.machine import CORES, cpu_info, vector_unit
+from ..harness.timing import seconds
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "integer_pow", "square")
 _BATCH = 7

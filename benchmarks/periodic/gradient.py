@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from .peers.stuart_landau import COUPLING, JACOBIAN
-from .report import Report, Row, Target
-from .timing import load_jaxsync, measure
+from ..harness.report import Report, Row
+from ..harness.timing import load_jaxsync, measure
+from ..peers.stuart_landau import COUPLING, JACOBIAN
 
 SEGMENTS, ACTIVITY, OMEGA, SIGMA = 64, 0.15, 1.0, 2.9
 _PERIOD = 2 * np.pi / OMEGA
@@ -60,7 +60,7 @@ def run(quick: bool) -> Report:
     (_, slopes), *times = measure(lambda: jax.block_until_ready(both(on_device)), once=quick)
     error = float(np.abs(np.asarray(slopes) - differences).max())
     name, setting = "jaxsync, Γ and its gradient", "`jit` of `value_and_grad`"
-    rows.append(Row(name, setting, *times, error, error <= _GRADIENT_LIMIT, Target(most=5)))
+    rows.append(Row(name, setting, *times, error, error <= _GRADIENT_LIMIT))
     note = (
         "Stuart-Landau nodes in two groups. Here a lower ratio is better, and both times include "
         "one call from Python. Γ is checked against SciPy's `expm`, and every entry of the "

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
+from ..harness.report import Report
+from ..harness.timing import load_jaxsync
+from ..harness.tuning import Peer, race, tolerances
+from ..peers import benettin
 from . import chaos
-from .peers import benettin
-from .report import Report, Target
-from .timing import load_jaxsync
-from .tuning import Peer, race, tolerances
 
 START = (1.0, 1.0, 20.0)
 # Between orthonormalisations. The third vector shrinks by 1e-11 against the first in this time,
@@ -83,7 +83,6 @@ _PEERS = (
             [{"method": "rk4", "steps": steps} for steps in (32, 40, 50, 64, 80, 100, 128, 160)],
         ],
         {"method": "rk4", "steps": 250},
-        Target(1),
         cores=1,
         environment={"XLA_FLAGS": _MERGE_LOOPS},
     ),
@@ -93,7 +92,6 @@ _PEERS = (
         by_jitcode,
         [tolerances(-2, -10, method=method) for method in ("dop853", "dopri5")],
         {"method": "dop853", "tol": 1e-7},
-        Target(1),
         cores=1,
     ),
 )

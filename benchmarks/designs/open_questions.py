@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 import jaxsync as js
 from jaxsync.design import Edges, Feedback, Spectral, TwoGroup
 
-from .report import table
+from ..harness.report import table
 
-FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "schedules.png"
+FIGURE = Path(__file__).parents[2] / "docs" / "figures" / "schedules.png"
 _M, _FREE = js.models, Edges(omega=None)
 # The node, the space, and any other options of `minimize_budget`.
 CASES: dict[str, tuple[Any, Any, dict[str, Any]]] = {

@@ -9,12 +9,12 @@ from scipy.integrate import quad
 
 import jaxsync as js
 
+from ..harness.report import table, verdict
+from ..peers import stuart_landau
+from ..periodic.maps import BETA, GAMMA_S
 from . import work_precision
-from .maps import BETA, GAMMA_S
-from .peers import stuart_landau
-from .report import table, verdict
 
-FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "work-precision.png"
+FIGURE = Path(__file__).parents[2] / "docs" / "figures" / "work-precision.png"
 _ACTIVITY, _SIGMA = 0.15, 2.9
 
 

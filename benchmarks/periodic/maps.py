@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from .cells import Cells, Grid
-from .report import Report, Row, Target
-from .timing import load_jaxsync, measure
-from .tuning import Grade, Peer, Run
+from ..harness.cells import Cells, Grid
+from ..harness.report import Report, Row
+from ..harness.timing import load_jaxsync, measure
+from ..harness.tuning import Grade, Peer, Run
 
 BETA = 2.8
 GAMMA_S = -0.58547  # ± 0.00003; Zhang and Strogatz give −0.5855
@@ -56,7 +56,7 @@ class _Products(Cells):
 
 
 _PEERS = (
-    Peer("NumPy loop over cells", ("numpy",), by_loop, [[{}]], {}, Target(100)),
+    Peer("NumPy loop over cells", ("numpy",), by_loop, [[{}]], {}),
     Peer("NumPy, closed form on whole arrays", ("numpy",), by_arrays, [[{}]], {}),
 )
 

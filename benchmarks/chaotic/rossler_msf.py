@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..harness.report import Report
+from ..harness.timing import load_jaxsync
+from ..harness.tuning import Peer, orders, race, tolerances
+from ..peers import benettin, rossler, taylor
 from . import chaos
-from .peers import benettin, rossler, taylor
-from .report import Report, Target
-from .timing import load_jaxsync
-from .tuning import Peer, orders, race, tolerances
 
 ALPHA = np.linspace(0, 10, 256)
 CHECKED = slice(3, None, 16)
@@ -65,7 +65,6 @@ _PEERS = (
         by_heyoka,
         [orders(3, 12, stack=stack) for stack in (16, 8, 32)],
         {"stack": 8, "order": 9},
-        Target(2),
     ),
     Peer(
         "JiTCODE",
@@ -73,7 +72,6 @@ _PEERS = (
         by_jitcode,
         [tolerances(-2, -10, method=method) for method in ("dopri5", "dop853")],
         {"method": "dop853", "tol": 1e-7},
-        Target(50),
     ),
 )
 

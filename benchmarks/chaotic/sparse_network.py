@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..harness.report import Report
+from ..harness.timing import load_jaxsync
+from ..harness.tuning import Peer, race, tolerances
+from ..peers import benettin, rossler
 from . import chaos
 from .networks import random_snapshots
-from .peers import benettin, rossler
-from .report import Report, Target
-from .timing import load_jaxsync
-from .tuning import Peer, race, tolerances
 
 NODES, SIGMA, DWELL = 100, 1.0, 1.0
 SNAPSHOTS = random_snapshots(NODES, 4)
@@ -66,7 +66,6 @@ _JITCODE = Peer(
     by_jitcode,
     [tolerances(-2, -10, method=method) for method in ("dopri5", "dop853")],
     {"method": "dop853", "tol": 1e-7},
-    Target(3, 10),
     cores=1,
 )
 

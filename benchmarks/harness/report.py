@@ -7,16 +7,8 @@ from typing import NamedTuple
 INSTALL = "pip install --only-binary heyoka '.[peers]'"
 
 
-class Target(NamedTuple):
-    """Bounds on a row's time over that of the first row of its job."""
-
-    least: float | None = None
-    least_with_compilation: float | None = None
-    most: float | None = None
-
-
 class Row(NamedTuple):
-    """`ok` says that the answer is right. A missed target is reported, and is not a failure."""
+    """`ok` says that the answer is right."""
 
     name: str
     setting: str
@@ -24,7 +16,6 @@ class Row(NamedTuple):
     warm: float = math.nan
     error: float = math.nan
     ok: bool = False
-    target: Target = Target()
 
 
 class Report(NamedTuple):
@@ -57,18 +48,9 @@ def verdict(ok: bool) -> str:
 
 def _comparison(row: Row, ours: Row) -> list[str]:
     if row is ours or math.isnan(row.warm):
-        return ["", "", ""]
+        return ["", ""]
     warm, cold = row.warm / ours.warm, (row.compile + row.warm) / (ours.compile + ours.warm)
-    least, least_cold, most = row.target
-    targets = []
-    if least is not None:
-        targets.append((f"≥ {least:,g}×", warm >= least))
-    if least_cold is not None:
-        targets.append((f"≥ {least_cold:,g}× with compilation", cold >= least_cold))
-    if most is not None:
-        targets.append((f"≤ {most:,g}×", warm <= most))
-    words = (f"{text}: {'met' if met else '**missed**'}" for text, met in targets)
-    return [f"{figure(warm)}×", f"{figure(cold)}×", "; ".join(words)]
+    return [f"{figure(warm)}×", f"{figure(cold)}×"]
 
 
 def speed_table(reports: Sequence[Report], quick: bool) -> str:
@@ -93,5 +75,5 @@ def speed_table(reports: Sequence[Report], quick: bool) -> str:
         "the fastest setting that a search found to meet the job's error."
     )
     notes = "\n".join(f"- **{report.title}.** {report.note}" for report in reports)
-    body = table([*header, "Ratio", "With compilation", "Target"], lines)
+    body = table([*header, "Ratio", "With compilation"], lines)
     return f"{body}\n\n{legend}\n\n{notes}"

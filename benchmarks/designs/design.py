@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .report import table
+from ..harness.report import table
 
 _SCRIPT = """
 import time

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..peers import rossler
 from . import chaos, lorenz, rossler_delay, rossler_msf, rossler_sweep, sparse_network
-from .peers import rossler
 
 _ORBITS = 256
 

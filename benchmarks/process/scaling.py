@@ -9,10 +9,10 @@ import numpy as np
 
 import jaxsync as js
 
-from .networks import random_snapshots
-from .report import duration, figure, table, verdict
-from .timing import load_jaxsync, seconds
-from .workers import in_fresh_process
+from ..chaotic.networks import random_snapshots
+from ..harness.report import duration, figure, table, verdict
+from ..harness.timing import load_jaxsync, seconds
+from ..harness.workers import in_fresh_process
 
 # It does the work, and says whether every result is a number.
 Call = Callable[[], bool]

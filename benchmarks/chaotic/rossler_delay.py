@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..harness.report import Report
+from ..harness.timing import load_jaxsync
+from ..harness.tuning import Peer, race, tolerances
+from ..peers import rossler
 from . import chaos
-from .peers import rossler
-from .report import Report, Target
-from .timing import load_jaxsync
-from .tuning import Peer, race, tolerances
 
 SIGMA, DELAY = np.linspace(0.005, 0.1, 48), np.array([0.2, 0.4, 0.6, 0.8, 1.0, 1.4])
 CHECKED = slice(5, None, 19)  # of the cells, with σ varying fastest
@@ -79,9 +79,7 @@ class _Grid(chaos.Average):
         return super().run(*arguments).T.ravel()
 
 
-_JITCDDE = Peer(
-    "JiTCDDE", ("jitcdde", "sympy"), by_jitcdde, [tolerances(-2, -7)], {"tol": 1e-5}, Target(10)
-)
+_JITCDDE = Peer("JiTCDDE", ("jitcdde", "sympy"), by_jitcdde, [tolerances(-2, -7)], {"tol": 1e-5})
 
 
 def run(quick: bool) -> Report:

@@ -1,0 +1,1 @@
+"""Speed of averages along a chaotic orbit, at equal statistical error."""

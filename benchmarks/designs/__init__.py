@@ -1,0 +1,1 @@
+"""How low the designs go, and how soon."""

@@ -1,0 +1,1 @@
+"""How close the answers come to known ones, and at what cost."""

@@ -1,0 +1,1 @@
+"""Speed where one period decides: Floquet sweeps, map products and their gradient."""

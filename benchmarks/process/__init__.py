@@ -1,0 +1,1 @@
+"""What a whole process costs, in time and in memory."""
