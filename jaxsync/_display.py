@@ -38,7 +38,7 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         title, rows = self._table()
-        cell = '<td style="text-align:left">{}</td>'.format
+        cell = '<td style="text-align:left;padding-right:1em">{}</td>'.format
         body = "".join(f"<tr>{''.join(cell(html.escape(c)) for c in row)}</tr>" for row in rows)
         return f"<b>{html.escape(title)}</b><table>{body}</table>"
 

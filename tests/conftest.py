@@ -21,9 +21,10 @@ def pytest_configure(config):
     """Most of the suite's time is compilation, so all its processes share one fresh cache."""
     gc.set_threshold(200_000)  # tracing makes many objects, and hardly any garbage
     os.environ.setdefault("MPLBACKEND", "Agg")
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    config.add_cleanup(folder.cleanup)
+    os.environ["XDG_CACHE_HOME"] = folder.name
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 

@@ -139,17 +139,23 @@ def solve(problem: Problem, sigma: Array) -> Estimate:
     return _finished(problem, estimate, sigma, fault)
 
 
-def forecast(problem: Problem, sigma: Array) -> Array | None:
-    """A number that grows with the steps that `solve` will take, where that varies."""
+def has_forecast(problem: Problem) -> bool:
+    """Whether the steps that `solve` takes vary, and can be foreseen."""
     if problem.method not in (Method.MODES, Method.TRANSVERSE):
-        return None
+        return False
+    whole = along(problem.state, problem.net, 0.0)
+    return uses_magnus(whole, problem.options) or is_adaptive(whole, problem.options)
+
+
+def forecast(problem: Problem, sigma: Array) -> Array:
+    """A number that grows with those steps."""
     whole, options = along(problem.state, problem.net, sigma), problem.options
     if not uses_magnus(whole, options):
-        return whole.span() * whole.speed() if is_adaptive(whole, options) else None
+        return whole.span() * whole.speed()
     if problem.method is Method.TRANSVERSE:
         return magnus_steps(whole, options)
     return each_mode(
-        lambda mode: magnus_steps(whole._replace(net=mode), options), problem.net
+        lambda mode: magnus_steps(whole._replace(net=mode).with_pencil(), options), problem.net
     ).max()
 
 

@@ -138,9 +138,7 @@ def floquet(
             f"The monodromy matrix would have {node.dimension * (net.n - 1):,} rows, and the limit "
             f"is {LARGEST_MONODROMY:,}. Use exponent, which needs no such matrix."
         )
-    if Periodic(
-        node, net, sigma
-    ).is_sparse:  # which would give the matrix in a basis of its own choosing
+    if Periodic(node, net, sigma).is_sparse:  # whose matrix would come in another basis
         net = dataclasses.replace(net, active=net.n)  # type: ignore[call-arg]
     inputs = node, net if modes is None else modes, number("sigma", sigma), options
     if is_traced(inputs):

@@ -69,12 +69,12 @@ class Grid:
         columns, stride = {}, math.prod(map(len, axes.values()))
         for name, axis in axes.items():
             stride //= len(axis)
-            runs = np.arange(start // stride, (stop - 1) // stride + 1)
-            column = axis.take(runs - runs // len(axis) * len(axis))
+            first, count = start // stride, (stop - 1) // stride + 1 - start // stride
+            head = axis[first % len(axis) :][:count]
+            column = np.append(head, np.tile(axis[:count], count // len(axis) + 1))[:count]
             if stride > 1:
-                column = column.repeat(
-                    np.diff(np.clip(runs * stride, start, stop), append=stop).astype(int)
-                )
+                borders = np.clip(np.arange(first, first + count + 1) * stride, start, stop)
+                column = column.repeat(borders[1:] - borders[:-1])
             columns[name] = column
         return columns
 
@@ -83,17 +83,25 @@ class Grid:
         if (solver := self._latest.get(group)) is None:
             fixed = {name: c[0] for name, c in self._columns(self.outer, group, group + 1).items()}
             model, net = with_values(self.model, self.net, fixed)
-            problem = pose(model, net, self.options)
-            if problem.is_light and not acts_in_synchrony(model)[0]:
-                template = template_for(model, bare(net), problem, self.inner)
-                solver = functools.partial(solve_light, template)
-            else:
-                solver = _by_network(model, net, problem, [n for n in self.inner if n != "sigma"])
-            with _POSING:
-                solver = self._latest.get(group, solver)
-                self._latest.clear()
-                self._latest[group] = solver
+            solver = self.prepare(group, model, net, pose(model, net, self.options))
         return solver
+
+    def prepare(self, group: int, model: Model, net: Network, problem: Problem) -> Any:
+        """The solver of a group, or the one that another thread has just made for it."""
+        if problem.is_light and not acts_in_synchrony(model)[0]:
+            template = template_for(model, bare(net), problem, self.inner)
+            solver = functools.partial(solve_light, template)
+        else:
+            solver = _by_network(model, net, problem, [n for n in self.inner if n != "sigma"])
+        with _POSING:
+            solver = self._latest.get(group, solver)
+            self._latest.clear()
+            self._latest[group] = solver
+        return solver
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process makes its own solvers."""
+        return self.__dict__ | {"_latest": {}}
 
     def solve(self, chunk: int) -> Chunk:
         """Γ for one chunk. Threads and other processes do not inherit the caller's precision."""
@@ -174,7 +182,7 @@ def check_axes(model: Model, net: Network, given: dict[str, Any]) -> dict[str, n
     combinations = itertools.product(*(networks[name] for name in sizes))
     trials = [dict(zip(sizes, combination, strict=True)) for combination in combinations]
     # Every limit but those on sizes is a range, so the ends of an axis speak for all of it.
-    for trial in [*trials, *({name: axis[-1]} for name, axis in networks.items())]:
+    for trial in [*trials, {name: axis[-1] for name, axis in networks.items()}]:
         changed = net.replace(**first | trial)
     if model.discrete:
         for delay in networks.get("delay", ()):
@@ -200,11 +208,15 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
     try:
         longest = {"delay": outer["delay"].max()} if delayed and "delay" in outer else {}
         problem = pose(model, net.replace(**longest), options)
+        is_first = not outer
     except OrbitError:
-        problem = Problem(Wandering(model), UNIT_MODE, options)
+        problem, is_first = Problem(Wandering(model), UNIT_MODE, options), False
     if problem.is_light:
-        pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // (4 * WIDTH)), 1)
+        pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // 1024), 1)
         size = WIDTH * -(-cells // (pieces * WIDTH))
     else:
         size = problem.share(cells, math.prod(map(len, outer.values())))
-    return Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    grid = Grid(model, net, options, outer, inner, size, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    if is_first:
+        grid.prepare(0, model, net, problem)
+    return grid

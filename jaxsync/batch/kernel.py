@@ -3,6 +3,8 @@
 The buffers have a fixed size and the number in use is traced, so one program serves every grid.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +13,20 @@ import numpy as np
 from jax import lax
 
 from .._types import Array
-from ..analysis.engine import forecast, solve
+from ..analysis.engine import forecast, has_forecast, solve
 from ..analysis.problem import Problem, scaling, structure_for
 from ..analysis.synchrony import state_of
 from ..models.model import Model
 from ..networks.network import Network
 from ..numerics.functions import compiled
+from ..numerics.loops import barrier, one_kernel
 from ..solvers.estimate import Estimate
 from ..solvers.floquet import MOST_STEPS
 
 CAPACITY = 32768
-WIDTH = 256  # cells under one `vmap`: enough to fill the vector units, few enough for the cache
-_ALONE_COST = 1 / 20  # of a step of one cell alone, against a step of WIDTH cells together
-_COMPILE_COST = 200_000  # in steps of WIDTH cells
+WIDTH = 128  # cells under one `vmap`: enough to fill the vector units, few enough for the cache
+_ALONE_COST = 1 / 10  # of a step of one cell alone, against a step of WIDTH cells together
+_COMPILE_COST = 400_000  # in steps of WIDTH cells
 
 
 Columns = dict[str, np.ndarray]
@@ -64,12 +67,10 @@ def template_for(model: Model, net: Network, problem: Problem, names: Any) -> Te
     return Template(problem, model if of_model else None, net if rebuild else None)
 
 
-def cells_kernel(template: Template, columns: dict[str, Array], count: Array, width: int) -> Any:
-    """The value, error and code of the first `count` cells, `width` at a time."""
-
-    def one(cell: dict[str, Array]) -> tuple[Array, Array, Array]:
-        estimate = solve(template.at(cell), cell["sigma"])
-        return estimate.value, estimate.error, estimate.code
+def _in_blocks(
+    one: Callable[[Any], Any], columns: Any, count: Array, width: int, blank: Any
+) -> Any:
+    """`blank`, with `one(cell)` for the first `count` cells, `width` at a time."""
 
     def block(index: Array, results: Any) -> Any:
         start = index * width
@@ -77,31 +78,43 @@ def cells_kernel(template: Template, columns: dict[str, Array], count: Array, wi
         solved = jax.vmap(one)(cells)
         return jax.tree.map(lambda r, s: lax.dynamic_update_slice(r, s, (start,)), results, solved)
 
-    size = len(columns["sigma"])
-    blank = jnp.zeros(size), jnp.zeros(size), jnp.zeros(size, jnp.int8)
-    return lax.fori_loop(0, -(-count // width), block, blank)
+    return one_kernel(functools.partial(lax.fori_loop, 0, -(-count // width), block), blank)
+
+
+def cells_kernel(template: Template, columns: dict[str, Array], count: Array, width: int) -> Any:
+    """The value, error and code of the first `count` cells."""
+
+    def one(cell: dict[str, Array]) -> tuple[Array, Array, Array]:
+        estimate = solve(template.at(cell), cell["sigma"])
+        return barrier((estimate.value, estimate.error, estimate.code))
+
+    blank = jnp.zeros(CAPACITY), jnp.zeros(CAPACITY), jnp.zeros(CAPACITY, jnp.int8)
+    return _in_blocks(one, columns, count, width, blank)
 
 
 _solved = compiled(cells_kernel)
 
 
 @compiled
-def _forecasts(template: Template, columns: dict[str, Array]) -> Estimate:
+def _forecasts(template: Template, columns: dict[str, Array], count: Array) -> Estimate:
     """The steps that each cell will take, or None, as the value of an estimate with its method."""
+    problem, steps = template.at({name: column[0] for name, column in columns.items()}), None
 
-    def one(cell: dict[str, Array]) -> Any:
-        problem = template.at(cell)
-        return Estimate(forecast(problem, cell["sigma"]), None, None, problem.description())  # type: ignore[arg-type]
+    def one(cell: dict[str, Array]) -> Array:
+        return forecast(template.at(cell), cell["sigma"]).astype(np.float32)
 
-    return jax.vmap(one)(columns)
+    if has_forecast(problem):
+        steps = _in_blocks(one, columns, count, WIDTH, jnp.zeros(CAPACITY, np.float32))
+    return Estimate(steps, None, None, problem.description())  # type: ignore[arg-type]
 
 
-def _padded(columns: dict[str, np.ndarray], order: Any) -> dict[str, np.ndarray]:
+def _padded(columns: Columns, order: np.ndarray | None = None) -> Columns:
+    """In that order, with the last cell repeated to fill its block. What follows is never read."""
     padded = {}
     for name, column in columns.items():
-        used = column[order]
-        padded[name] = np.empty(CAPACITY)
-        padded[name][: len(used)], padded[name][len(used) :] = used, used[-1]
+        count, padded[name] = len(column if order is None else order), np.empty(CAPACITY)
+        padded[name][:count] = column if order is None else column.take(order, mode="clip")
+        padded[name][count : count + WIDTH] = padded[name][count - 1]
     return padded
 
 
@@ -113,25 +126,29 @@ def _count_alone(steps: np.ndarray) -> int:
     return int(np.argmin(own + together))
 
 
-def solve_light(template: Template, columns: Columns) -> Chunk:
+def _batches(steps: np.ndarray, limit: Any) -> list[tuple[np.ndarray, int]]:
     """Cells that need about as many steps run together, since all wait for the slowest."""
-    count, expected = len(columns["sigma"]), _forecasts(template, _padded(columns, slice(None)))
-    options = template.problem.options
-    steps, limit = expected.value, options.limit(MOST_STEPS)
-    batches: list[tuple[Any, int]] = [(np.arange(count), WIDTH)]
-    if steps is not None:
-        steps = np.asarray(steps)[:count]
-        steps = np.where(steps < limit, steps, 0)  # those fail at once
-        # A positive float32 sorts like its leading bits, which a radix sort handles quickly.
-        order = np.argsort(
-            (steps.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16), kind="stable"
-        )
-        alone = _count_alone(steps[order[::-1]]) if steps[order[-1]] > _COMPILE_COST else 0
-        batches = [(order[: count - alone], WIDTH), (order[count - alone :], 1)]
-    results: Any = np.empty(count), np.empty(count), np.empty(count, np.int8)
-    for order, width in batches:
-        if len(order):
-            solved = _solved(template, _padded(columns, order), np.int32(len(order)), width)
-            for result, part in zip(results, solved, strict=True):
-                result[order] = np.asarray(part)[: len(order)]
+    steps = np.where(steps < limit, steps, 0)  # those fail at once
+    # A positive float32 sorts like its leading bits, which a radix sort handles quickly.
+    order = np.argsort((steps.view(np.uint32) >> 16).astype(np.uint16), kind="stable")
+    alone = _count_alone(steps[order[::-1]]) if steps[order[-1]] > _COMPILE_COST else 0
+    parts = zip(np.split(order, [len(order) - alone]), (WIDTH, 1), strict=True)
+    return [(part, width) for part, width in parts if len(part)]
+
+
+def solve_light(template: Template, columns: Columns) -> Chunk:
+    count, options, padded = len(columns["sigma"]), template.problem.options, _padded(columns)
+    expected = _forecasts(template, padded, np.int32(count))
+
+    def solved(padded: Columns, count: int, width: int) -> list[np.ndarray]:
+        return [np.asarray(x)[:count] for x in _solved(template, padded, np.int32(count), width)]
+
+    if expected.value is None:
+        results = solved(padded, count, WIDTH)
+    else:
+        results = [np.empty(count, kind) for kind in (float, float, np.int8)]
+        for order, width in _batches(np.asarray(expected.value)[:count], options.limit(MOST_STEPS)):
+            parts = solved(_padded(columns, order), len(order), width)
+            for result, part in zip(results, parts, strict=True):
+                result[order] = part
     return Chunk._make([*results, expected.method + scaling(options)])

@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from .._version import __version__
 from .basin import basin
+from .cache import keep_programs
 from .design import design
 from .exponent import exponent
 from .msf import msf
@@ -19,7 +20,7 @@ from .node import cycle, spectrum
 from .reproduce import reproduce
 from .simulate import simulate
 from .sweep import sweep
-from .words import clarified, in_plain_words
+from .words import asked_for, clarified, in_plain_words
 
 app = App(
     name="jaxsync",
@@ -81,7 +82,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             words = list(sys.argv[1:] if arguments is None else arguments)
-            words = clarified(words, {command.__name__: command for command in _COMMANDS})
+            if (command := asked_for(words, _COMMANDS)) is not None:
+                if arguments is None:
+                    keep_programs()
+                words = clarified(words, command)
             status = app(
                 words, exit_on_error=False, print_error=False, result_action="return_value"
             )

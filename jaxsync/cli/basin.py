@@ -14,6 +14,7 @@ from .flags import (
     NetworkFlags,
     OutputFlags,
     Values,
+    Whole,
     single,
     values,
 )
@@ -25,7 +26,7 @@ def basin(
     sigma: Values = None,
     kick: str = "attractor",
     t_end: float = 1000,
-    runs: int = 500,
+    runs: Whole = 500,
     threshold: float | None = None,
     mismatch: list[str] | None = None,
     node: ModelFlags = MODEL,

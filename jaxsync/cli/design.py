@@ -19,6 +19,7 @@ from .flags import (
     OutputFlags,
     Switch,
     Values,
+    WholeOrNone,
     dashed,
     given,
     group,
@@ -32,9 +33,9 @@ from .flags import (
 class SpaceFlags:
     space: str | None = None
     """TwoGroup, Spectral, Edges or Feedback. [default: TwoGroup, or Edges with --graph]"""
-    n: int | None = None
+    n: WholeOrNone = None
     """The number of nodes. [default: 11]"""
-    m: int | None = None
+    m: WholeOrNone = None
     """TwoGroup: eigenvalues in the first group."""
     omega: Values = None
     """The angular frequency, or "free" to optimise it too. [default: 1]"""
@@ -48,11 +49,11 @@ class SpaceFlags:
     """Edges, Feedback: a file of the edges that may be used; the same as --network."""
     max_weight: float | None = None
     """A cap on any one weight."""
-    segments: int | None = None
+    segments: WholeOrNone = None
     """The most constant segments in a period."""
     min_dwell: float | None = None
     """The shortest time for which a segment may last."""
-    harmonics: int | None = None
+    harmonics: WholeOrNone = None
     """Make the schedule smooth, with this many harmonics."""
     budget: str | None = None
     """instant, or mean: the budget then holds only over a period. [default: instant]"""
@@ -61,6 +62,7 @@ class SpaceFlags:
 
 
 _SPACE = SpaceFlags()
+_OPTIMISERS = "adabelief adagrad adam adamax amsgrad lion nadam radam rmsprop sgd yogi"
 
 
 def _space(chosen: SpaceFlags, file: FileFlags) -> Any:
@@ -103,8 +105,8 @@ def design(
     warm_start: str | None = None,
     optimizer: str | None = None,
     learning_rate: float = 0.1,
-    starts: int | None = None,
-    steps: int | None = None,
+    starts: WholeOrNone = None,
+    steps: WholeOrNone = None,
     delay: float | None = None,
     kick: str | None = None,
     t_end: float | None = None,
@@ -160,20 +162,7 @@ def design(
     model, own = nodes.load_model(node, parameters, design)
     combinations = itertools.product(*map(np.atleast_1d, own.values()))
     models = [model.replace(**dict(zip(own, each, strict=True))) for each in combinations]
-    names = (
-        "adabelief",
-        "adagrad",
-        "adam",
-        "adamax",
-        "amsgrad",
-        "lion",
-        "nadam",
-        "radam",
-        "rmsprop",
-        "sgd",
-        "yogi",
-    )
-    optimisers = {name: getattr(optax, name) for name in names}
+    optimisers = {name: getattr(optax, name) for name in _OPTIMISERS.split()}
     options = {
         "optimizer": optimizer
         and inputs.by_name("optimizer", optimizer, optimisers)(learning_rate),

@@ -1,11 +1,12 @@
 """The groups of flags that several commands share, and how their text becomes numbers."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
 from typing import Annotated, Any
 
-from cyclopts import Group, Parameter
+from cyclopts import CoercionError, Group, Parameter
 
 # One number, a list such as 1,2,5, or a range. It may begin with a minus sign.
 Values = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
@@ -22,6 +23,21 @@ ModelParameters = Annotated[
 MOST_VALUES = 10**8
 
 
+def _whole(_: Any, tokens: Any) -> int:
+    """The parser's own would round a fraction."""
+    (token,) = tokens
+    with contextlib.suppress(ValueError):
+        return int(token.value, 0)
+    with contextlib.suppress(ValueError):
+        if float(token.value).is_integer():
+            return int(float(token.value))
+    raise CoercionError(token=token, target_type=int)
+
+
+Whole = Annotated[int, Parameter(converter=_whole)]
+WholeOrNone = Annotated[int | None, Parameter(converter=_whole)]
+
+
 def group(name: str, order: int) -> Any:
     return Parameter(name="*", group=Group(name, sort_key=order))
 
@@ -35,7 +51,7 @@ class ModelFlags:
     """NAME=VALUE for any parameter of the model, even one named like a flag. May be repeated."""
     solver: str | None = None
     """A diffrax solver, such as Kvaerno5 for a stiff node."""
-    seed: int = 0
+    seed: Whole = 0
     """Picks the orbit, the kick and any noise."""
 
 

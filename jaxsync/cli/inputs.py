@@ -1,14 +1,10 @@
 """Networks and solvers from flags."""
 
-import contextlib
 import inspect
-import os
 import re
 import unicodedata
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import networks
@@ -17,35 +13,6 @@ from ..models.model import Model
 from ..networks.delays import DelayedNetwork
 from . import flags
 from .flags import FileFlags, NetworkFlags, dashed, given, values
-
-_CACHE_BYTES = 200 * 2**20
-
-
-def trim(folder: Path, limit: int) -> None:
-    """Delete the programs that were used longest ago, until the rest fit within `limit` bytes."""
-    with contextlib.suppress(OSError):  # another run may be doing the same
-        files = {path: path.stat() for path in folder.glob("*-cache")}
-        for path in sorted(
-            files, key=lambda path: -max(files[path].st_atime, files[path].st_mtime)
-        ):
-            if (limit := limit - files[path].st_size) < 0:
-                path.unlink()
-
-
-def keep_compiled_programs() -> None:
-    """Let a second run skip compilation, unless the user has set up JAX's cache already."""
-    config: Any = jax.config
-    if config.jax_compilation_cache_dir is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsync"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            trim(folder, _CACHE_BYTES)
-            config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _plain(name: str) -> str:
@@ -63,6 +30,8 @@ def load_solver(name: str | None) -> Any:
         return None
     import diffrax
 
+    if wrapped := re.fullmatch(r"HalfSolver\((.*)\)", name):  # as a saved design may record it
+        return diffrax.HalfSolver(load_solver(wrapped[1]))
     kinds = diffrax.AbstractERK, diffrax.AbstractESDIRK, diffrax.ImplicitEuler, diffrax.Euler
     classes = {
         k: v for k, v in vars(diffrax).items() if inspect.isclass(v) and issubclass(v, kinds)

@@ -1,7 +1,7 @@
 """The commands about one uncoupled node."""
 
 from . import outputs
-from .flags import MODEL, OUTPUT, ModelFlags, ModelParameters, OutputFlags, single
+from .flags import MODEL, OUTPUT, ModelFlags, ModelParameters, OutputFlags, WholeOrNone, single
 
 
 def cycle(
@@ -37,7 +37,7 @@ def cycle(
 
 def spectrum(
     *,
-    first: int | None = None,
+    first: WholeOrNone = None,
     tol: float | None = None,
     node: ModelFlags = MODEL,
     output: OutputFlags = OUTPUT,

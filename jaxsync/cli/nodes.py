@@ -15,9 +15,7 @@ from .. import models
 from .._checks import brief, one_of
 from ..models.model import Model
 from .flags import ModelFlags, dashed, flag_names, is_file, values
-from .inputs import by_name, keep_compiled_programs
-
-_USUAL = "StuartLandau"
+from .inputs import by_name
 
 
 @functools.cache
@@ -27,7 +25,6 @@ def from_file(reference: str) -> Model:
         raise ValueError(f"--model takes FILE.py:NAME, as in model.py:node, but got {reference!r}.")
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file}.")
-    keep_compiled_programs()
     sys.path.insert(0, str(Path(file).resolve().parent))
     output, sys.stdout = sys.stdout, sys.stderr  # whatever it prints must not spoil --json
     try:
@@ -96,7 +93,7 @@ class Saved:
 def _named(reference: str | None, saved: Saved | None) -> Model:
     """With a design's parameters, if it is the design's model."""
     if reference is None:
-        return getattr(models, _USUAL)() if saved is None else saved.rebuilt()
+        return models.StuartLandau() if saved is None else saved.rebuilt()
     if not is_file(reference):
         kind = by_name("model", reference, {name: getattr(models, name) for name in models.__all__})
         same = saved and saved.model["name"] == kind.__name__ and "fingerprint" not in saved.model
@@ -122,7 +119,6 @@ def load_model(
     chosen: ModelFlags, extra: dict[str, str], command: Any, saved: Saved | None = None
 ) -> tuple[Model, dict[str, Any]]:
     """The model, and the values given for its single numbers."""
-    keep_compiled_programs()
     model = _named(chosen.model, saved)
     texts = {name.replace("-", "_"): text for name, text in extra.items()}
     for name in texts.keys() - model.parameters().keys():

@@ -28,7 +28,6 @@ def reproduce(*, figures: Values = None, output: OutputFlags = OUTPUT) -> int:
     import numpy as np
 
     from .._checks import whole
-    from .inputs import keep_compiled_programs
 
     chosen = range(1, 7) if figures is None else np.atleast_1d(values("figures", figures))
     numbers = [whole("figures", number, at_least=1, at_most=6) for number in chosen]
@@ -39,7 +38,6 @@ def reproduce(*, figures: Values = None, output: OutputFlags = OUTPUT) -> int:
     wanted = (folder / f"fig{number}{suffix}" for number in numbers for suffix in (".nc", ".png"))
     if not output.overwrite and (taken := next((p for p in wanted if p.exists()), None)):
         raise ValueError(f"{taken} exists already. Choose another --out, or pass --overwrite.")
-    keep_compiled_programs()
     from ..paper import reproduce as run
 
     result = run(folder, numbers)

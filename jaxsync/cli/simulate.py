@@ -15,6 +15,7 @@ from .flags import (
     NetworkFlags,
     OutputFlags,
     Values,
+    Whole,
     single,
 )
 from .system import System
@@ -27,8 +28,8 @@ def simulate(
     kick: float = 1e-3,
     noise: float | None = None,
     mismatch: list[str] | None = None,
-    runs: int = 1,
-    times: int = 1001,
+    runs: Whole = 1,
+    times: Whole = 1001,
     save: str = "state,sync_error",
     tol: float = 1e-8,
     node: ModelFlags = MODEL,

@@ -127,6 +127,7 @@ def sweep(
     first = {name: np.ravel(value)[0] for name, value in settings.items() if name != "sigma"}
     system.model, system.net = with_values(system.model, system.net, first)
     record |= system.record()
+    record["parameters"] = {k: v for k, v in record["parameters"].items() if k not in grid.dims}
     heading = system.heading()
     text = [*heading[:-1], f"From {heading[-1]}", table(f"Sweep of {gamma.size:,} cells", rows)]
     outputs.report(output, record, text, files)

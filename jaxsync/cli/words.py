@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from cyclopts import CycloptsError
 
 from .flags import dashed, flag_names, is_file
 
+Command = Callable[..., int]
 # These flags came after users' commands had begun to set parameters of such names with them.
 _YIELDING = {"delay", "delay_kind", "until", "mismatch", "transpose"}
 _YIELDING_IN_DESIGN = {"kick", "t_end", "budget", "peak"}
@@ -26,12 +27,18 @@ def _pairs(words: list[str]) -> list[tuple[int, str, str]]:
     return found
 
 
-def clarified(words: list[str], commands: dict[str, Callable[..., int]]) -> list[str]:
+def asked_for(words: list[str], commands: Iterable[Command]) -> Command | None:
+    """The command that is to run; None if there is none, or only its help is wanted."""
+    named = (command for command in commands if [command.__name__] == words[:1])
+    return None if {"--help", "-h"} & set(words) else next(named, None)
+
+
+def clarified(words: list[str], command: Command) -> list[str]:
     """Where a user's model has a parameter named like a flag in use, says which of the two is
     meant. Beside a --set of that name, it is always the flag."""
-    pairs, command = _pairs(words), commands.get("".join(words[:1]))
+    pairs = _pairs(words)
     reference = next((value for _, name, value in pairs if name == "model"), "")
-    if command is None or not is_file(reference) or {"--help", "-h"} & set(words):
+    if not is_file(reference):
         return words
     from .nodes import from_file
 

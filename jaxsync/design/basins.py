@@ -55,6 +55,17 @@ def check_time(request: Any) -> None:
             )
 
 
+def fallbacks(shares: dict[float, float], last: float, highest: float) -> list[tuple[float, float]]:
+    """The scales whose leaders are tried in turn, each with the scale up to which it may be raised.
+
+    A schedule is tuned to its scale, and may do worse at a higher one. So if that of the `last`
+    race fails, one that was raced higher takes over. `shares` of their runs recovered in time.
+    """
+    hopeful = sorted(s for s, share in shares.items() if s >= last and share >= _HOPEFUL)
+    scales = hopeful or [last]
+    return list(zip(scales, [*scales[1:], min(highest, 3 * scales[-1])], strict=True))
+
+
 class _Racer(NamedTuple):
     """`name` is None unless it is one of the simple schedules, at whatever speed."""
 
@@ -228,13 +239,10 @@ class Widening:
         return stages
 
     def _conclude(self, last: _Racer) -> None:
-        """A schedule is tuned to its scale, and may do worse at a higher one. So if it fails its
-        trials, the leader that was raced at that higher scale takes over."""
-        higher = {s: r for s, r in self.leaders.items() if s > self.scale and r.share >= _HOPEFUL}
-        leaders = ({} if higher and last.share < _HOPEFUL else {self.scale: last}) | higher
-        scales = sorted(leaders)
-        for scale, ceiling in zip(
-            scales, [*scales[1:], min(self.highest, 3 * scales[-1])], strict=True
+        shares = {scale: racer.share for scale, racer in self.leaders.items()}
+        leaders = self.leaders | {self.scale: last}
+        for scale, ceiling in fallbacks(
+            shares | {self.scale: last.share}, self.scale, self.highest
         ):
             proposed = self.planner.finalist(self.search.goal, leaders[scale].point, scale)
             self.planner.keep(

@@ -8,6 +8,13 @@ import numpy as np
 SPECK = 0.02  # of a segment's largest share, or of the peak
 
 
+def runs_of(values: np.ndarray, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of equal rows begins, and how long it lasts. Empty segments do not count."""
+    (kept,) = np.nonzero(durations > 0)
+    (first,) = np.nonzero(np.append(True, abs(np.diff(values[kept], axis=0)).max(1) > 1e-13))
+    return kept[first], np.add.reduceat(durations[kept], first)
+
+
 class Draft(NamedTuple):
     """For each segment: how it shares out what it spends, that as a multiple of the budget, and
     how long it lasts."""
@@ -41,9 +48,8 @@ class Draft(NamedTuple):
 
     def merged(self) -> "Draft":
         """With no empty segment, and no two equal ones in a row."""
-        draft = self.take(self.durations > 0)
-        (first,) = np.nonzero(np.append(True, abs(np.diff(draft.amounts, axis=0)).max(1) > 1e-13))
-        return draft.take(first)._replace(durations=np.add.reduceat(draft.durations, first))
+        first, durations = runs_of(self.amounts, self.durations)
+        return self.take(first)._replace(durations=durations)
 
     def sampled(self, lengths: np.ndarray) -> "Draft":
         """At the middles of segments with these relative lengths."""

@@ -51,7 +51,7 @@ class Feedback:
             )
         for name, value in (("graph", graph), ("n", whole("n", n, at_least=3)), ("peak", peak)):
             object.__setattr__(self, name, value)
-        if graph is not None and graph.summary().directed:
+        if graph is not None and graph.union().directed:
             raise ValueError("Some edges of the graph run one way only. Add their reverses.")
         if graph is not None:
             Edges(graph=graph)  # which checks it
@@ -117,12 +117,11 @@ class GatePlanner(Planner):
                     f"The orbit of {model!r} comes to rest, so a gate has nothing to react to. "
                     'Use a space of schedules, with budget="mean".'
                 )
-            orbit = Orbit.plain(state.node, state.point(), request.solver, request.effort.seed)
-            period = float(state.periods[1]) if isinstance(state, Cycle) else None
-            count = int(
-                np.clip(_MOST_NUMBERS / model.dimension**2, 2**15, 2**16 if period else 2**18)
+            most = 2**16 if isinstance(state, Cycle) else 2**18
+            count = int(np.clip(_MOST_NUMBERS / model.dimension**2, 2**15, most))
+            own, coupling, interval, states = evenly_sampled(
+                state, request.solver, request.effort.seed, count, with_states=True
             )
-            own, coupling, interval, states = evenly_sampled(orbit, count, period, with_states=True)
             features = blank.features(state.node.unpacked(states))  # type: ignore[attr-defined]
             surrogates.append(Gated.of(own, coupling, interval, features, model.discrete))
         features = np.asarray(features)
@@ -133,7 +132,7 @@ class GatePlanner(Planner):
 
     @functools.cached_property
     def _orbits(self) -> list[np.ndarray]:
-        seed = 2 + self.request.effort.seed % (2**32 - 2)
+        seed = self.request.effort.judging_seed
         return [long_orbit(model, self.request.solver, seed) for model in self.request.models]
 
     def _threshold(self, direction: Any) -> Layers:

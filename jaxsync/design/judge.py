@@ -124,8 +124,7 @@ class Judge:
 
     def at(self, finalist: Finalist, scale: float) -> Finalist:
         """With the worst Γ plus its error, so that an ill-conditioned design does not win."""
-        # Orbits 0 and 1 are kept for the report. A constant node's exponent involves no choice.
-        seed = 2 + self.request.effort.seed % (2**32 - 2) if finalist.goal.noisy else 0
+        seed = self.request.effort.judging_seed if finalist.goal.noisy else 0
         # A standard error matters for a margin, but not between designs judged on one orbit.
         errors = 0 if self.request.margin is None else 3
         each = [

@@ -35,6 +35,11 @@ class Effort:
     hurried: bool = False  # whether a part of the search ran out of its share of the time
     _left: float = 1.0
 
+    @property
+    def judging_seed(self) -> int:
+        """Of the orbit on which finalists are compared. Orbits 0 and 1 are kept for the report."""
+        return 2 + self.seed % (2**32 - 2)
+
     @contextlib.contextmanager
     def in_half_the_time(self) -> Iterator[None]:
         deadline, self.deadline = self.deadline, (time.monotonic() + self.deadline) / 2

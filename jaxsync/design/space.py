@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import number, one_of, whole
 from ..networks.network import Network
 from ..networks.waveforms import Steps, Waveform
+from .drafts import runs_of
 from .family import Schedules
 from .timing import Timing, capped_softmax, logits_of
 
@@ -211,7 +212,6 @@ def merged(waveform: Any) -> Any:
     """A waveform as NumPy arrays, with neighbouring segments of equal value joined."""
     if not isinstance(waveform, Steps):
         return type(waveform)(np.array(waveform.cos), np.array(waveform.sin))
-    values, durations = np.asarray(waveform.values), np.asarray(waveform.durations)
-    values, durations = values[durations > 0], durations[durations > 0]
-    (first,) = np.nonzero(np.append(True, np.abs(np.diff(values, axis=0)).max(1) > 1e-13))
-    return Steps(values[first], np.add.reduceat(durations, first))
+    values = np.asarray(waveform.values)
+    first, durations = runs_of(values, np.asarray(waveform.durations))
+    return Steps(values[first], durations)

@@ -14,8 +14,7 @@ from .._types import Array
 from ..numerics.matrices import Scaled, exponential, matmul, power
 from ..numerics.planar import Planar
 from ..solvers.steps import runge_kutta
-from ..states.kinds import Constant, Cycle, State
-from ..states.orbit import Orbit
+from ..states.kinds import Constant, State
 from ..states.samples import evenly_sampled
 from ..variational.generator import Rows, action, as_rows, from_rows, generator
 from .transit import Filter
@@ -235,9 +234,8 @@ def surrogate_for(
         common = np.asarray(0.0 if state.common is None else state.common.value)
         own, coupling = joined(state.jacobian, state.h)
         return Periodic(own, coupling, common, state.discrete)
-    orbit = Orbit.plain(state.node, state.point(), solver, seed)
-    period = float(state.periods[1]) if isinstance(state, Cycle) else None
-    own, coupling, interval = evenly_sampled(orbit, _TABLE // (1 if transit is None else 8), period)
+    count = _TABLE // (1 if transit is None else 8)
+    own, coupling, interval = evenly_sampled(state, solver, seed, count)
     own, coupling = joined(own, coupling)
     return Sampled(own, coupling, interval, state.node.discrete)
 

@@ -95,6 +95,11 @@ def label_cells(labels: Sequence[Any]) -> list[str]:
     return cells
 
 
+def encoding_for(texts: Sequence[str]) -> str:
+    """Excel takes a file for UTF-8 only if it starts with a byte-order mark."""
+    return "utf-8" if "".join(texts).isascii() else "utf-8-sig"
+
+
 def is_export(table: Table) -> bool:
     return set(map(plain, STAMP)) <= set(map(plain, table.header or ()))
 

@@ -11,14 +11,13 @@ import pandas as pd
 
 from .headers import named_roles
 from .layout import SPACES, find_separator
-from .options import check_cells, option
+from .options import WIDEST_LIST, check_cells, option
 from .tables import FILLED, Text, trimmed
 from .values import NUMBER, WHOLE, matches
 
 ABSENT = "\x01"  # stands for the cells that a short row lacks
 NOTHING = rf"[-–—.]?|{ABSENT}"
 _MARGIN = 60  # the most rows around a matrix, such as its title
-_WIDEST_LIST = 6  # that is ever doubted
 _PROSE = re.compile(r"(?i)the|of|for|my|matrix|adjacency|network|graph|weights?|.*:")
 
 
@@ -171,7 +170,7 @@ def _names_agree(block: Block, kinds: _Kinds) -> bool:
     zeros = block.of(kinds.zero & ~kinds.blank).any() or not block.of(kinds.blank).diagonal().all()
     if block.corner or zeros or "0" in block.top or (counted and len(block.top) > 3):
         return True
-    if block.of(kinds.blank).sum() > len(block.top) and len(block.top) > _WIDEST_LIST:
+    if block.of(kinds.blank).sum() > len(block.top) and len(block.top) > WIDEST_LIST:
         return True  # a bare matrix would have one node with a different weight to every other
     raise ValueError(
         f"The numbers on line {block.grid.lines[block.rows[0] - 1]} may be names or weights. Put a "
@@ -198,7 +197,7 @@ def _is_matrix(block: Block, kinds: _Kinds, said: str | None) -> bool:
     ends = [k for k in range(min(n - 1, 2)) if whole[k] and whole[k + 1]]
     if said == "matrix":
         return True
-    if n > _WIDEST_LIST or not ends:
+    if n > WIDEST_LIST or not ends:
         return regular or (said is None and n > 2)
     if n == 2:
         if not hollow or said == "list":
@@ -228,7 +227,7 @@ def _check_not_ragged(grid: Grid, kinds: _Kinds) -> None:
     found: Any = numeric and (filled & kinds.weight)[head].sum() <= 1
     for top, side in itertools.product((0, 1), (0, 1)):
         zero, weight = (x[rows[top:], side:] for x in (kinds.zero & filled, kinds.weight))
-        large = min(zero.shape) > (4 if np.ptp(zero.shape) <= 1 else _WIDEST_LIST)
+        large = min(zero.shape) > (4 if np.ptp(zero.shape) <= 1 else WIDEST_LIST)
         found |= large and zero.diagonal().all() and weight.mean() > 0.75
     if found:
         raise ValueError(

@@ -10,6 +10,8 @@ MOST_CELLS = 30_000_000  # in a sheet, or in a matrix that is written as text
 MOST_ENTRIES = 250_000_000  # in a dense stack: 2 GB, which is also what a .mat variable holds
 MOST_EDGES = 20_000_000  # over all snapshots, with the two directions counted apart
 
+WIDEST_LIST = 6  # columns, up to which a bare table may be a list and not a matrix
+
 # What a reader found, inferred and left out. They become rows of the summary.
 Findings = dict[str, str]
 

@@ -14,11 +14,18 @@ from ..networks.waveforms import check_durations
 from .arrays import Entry
 from .contacts import from_list
 from .exports import STAMP, check_version, label_of
-from .options import MOST_EDGES, Findings, Options, check_edge_count, count_loops, option
+from .options import (
+    MOST_EDGES,
+    WIDEST_LIST,
+    Findings,
+    Options,
+    check_edge_count,
+    count_loops,
+    option,
+)
 from .tables import from_frame
 
 _COMPANIONS = ("durations", "labels", "exact_labels", "time_axis", *STAMP)
-_WIDEST_LIST = 6
 
 
 def _time_first(stack: np.ndarray, time_axis: int | None, notes: Findings) -> np.ndarray:
@@ -74,7 +81,7 @@ def from_stack(
     labels: Sequence[Any] | None = None,
 ) -> Network:
     """The network in a stack of matrices, a single matrix, or a list with a row for each edge."""
-    narrow = stack.ndim == 2 and 2 <= stack.shape[1] <= _WIDEST_LIST
+    narrow = stack.ndim == 2 and 2 <= stack.shape[1] <= WIDEST_LIST
     if narrow and (options.columns is not None or stack.shape[1] < stack.shape[0]):
         return from_list(from_frame(pd.DataFrame(stack)), options, notes)
     options.refuse("a stack of matrices", "columns")

@@ -15,7 +15,7 @@ from .._version import __version__
 from ..analysis.cycle import LimitCycle
 from ..analysis.thresholds import MsfSummary
 from ..solvers.estimate import Estimate
-from .exports import label_cells
+from .exports import encoding_for, label_cells
 
 FORMAT_VERSION = 1
 _ROWS = 500_000  # that are held as text at once
@@ -88,12 +88,11 @@ def write_table(result: Any, path: Path) -> None:
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     columns = {k: v.set_dims(sizes).values for k, v in _columns(dataset, dims).items()}
     stamp = {"table_version": FORMAT_VERSION, "jaxsync_version": __version__}
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     texts = [
         *columns,
         *(str(x) for c in dataset.coords.values() if c.dtype.kind in "OU" for x in c.values.flat),
     ]
-    encoding = "utf-8" if "".join(texts).isascii() else "utf-8-sig"
+    encoding = encoding_for(texts)
     with atomic(path) as temporary, temporary.open("w", encoding=encoding, newline="") as file:
         for start in range(0, max(math.prod(sizes.values()), 1), _ROWS):
             part = {name: values.flat[start : start + _ROWS] for name, values in columns.items()}

@@ -18,7 +18,7 @@ from ..networks.gates import GatedNetwork
 from ..networks.network import Network, check_network
 from ..networks.noise import NoisyNetwork
 from ..networks.weighted import DenseNetwork, SparseNetwork
-from .exports import HEADER, STAMP, label_cells
+from .exports import HEADER, STAMP, encoding_for, label_cells
 from .options import MOST_BYTES, MOST_EDGES, MOST_ENTRIES, MOST_LINES
 
 _SAMPLES = 1024
@@ -123,10 +123,8 @@ def _write_table(path: Path, edges: EdgeList, durations: np.ndarray, cells: list
     starts, names = np.append(0.0, np.cumsum(durations)), np.array(cells, object)
     timing = snapshots, starts[snapshots], durations[snapshots]
     columns = *timing, names[sources], names[targets], weights.astype(float), *STAMP.values()
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    encoding = "utf-8" if "".join(cells).isascii() else "utf-8-sig"
     table = pd.DataFrame(dict(zip(HEADER, columns, strict=True)))
-    table.to_csv(path, index=False, encoding=encoding, lineterminator="\n")
+    table.to_csv(path, index=False, encoding=encoding_for(cells), lineterminator="\n")
 
 
 def _write_stack(

@@ -64,15 +64,10 @@ class Clock(NamedTuple):
             arrays_for(step).minimum(step, 1 / 128) if rough and periodic else step
         )
         slowest = arrays_for(cycle, static).where(static, 0.0, cycle * periodic)
-        timing = (
-            cycle,
-            shares,
-            arrays_for(ends).append(0.0, ends / ends[-1]),
-            stepped,
-            rough,
-            harmonics,
+        knots = arrays_for(ends).append(0.0, ends / ends[-1])
+        return Clock(
+            cycle, shares, knots, stepped, rough, harmonics, periodic, static, longest, slowest
         )
-        return Clock(*timing, periodic, static, longest, slowest)
 
     @property
     def durations(self) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._checks import arrays_for, check_known, eagerly, is_traced, numbers, one_of
 from .._types import Array, Frozen
+from ..numerics.elementary import sine
 from ..numerics.functions import held
 from ..numerics.pulses import longest_step
 from ..numerics.recording import afresh, recorded
@@ -20,21 +21,12 @@ from ..numerics.recording import afresh, recorded
 _MOST_HARMONICS = 64
 
 
-def _sine(turns: Any) -> Array:
-    """sin 2π·turns to rounding, as a polynomial. XLA's own sine takes one number at a time."""
-    halves = jnp.floor(2 * turns + 0.5)
-    angle = jnp.pi * (2 * turns - halves) * (1 - 2 * (halves - 2 * jnp.floor(halves / 2)))
-    total: Any = 0.0
-    for k in reversed(range(11 if angle.dtype == np.float64 else 6)):
-        total = (-1) ** k / math.factorial(2 * k + 1) + total * (angle * angle)
-    return angle * total
-
-
 class Waveform(Frozen):
     """A signal made of segments, within each of which it is smooth unless it is `rough`."""
 
     stepped: ClassVar[bool] = False  # constant on each segment
     rough: ClassVar[bool] = False  # may jump anywhere, so it needs an adaptive solver
+    pivot: ClassVar[float | None] = None  # a phase about which it is even
 
     def shares(self) -> Any:
         """The segments' lengths, in any unit."""
@@ -141,12 +133,13 @@ class Square(Waveform):
 
 class Sine(Square):
     stepped: ClassVar[bool] = False
+    pivot: ClassVar[float | None] = 0.25
 
     def shares(self) -> np.ndarray:
         return np.ones(1)
 
     def value(self, segment: Any, phase: Any) -> Array:
-        return _sine(phase)
+        return sine(phase)
 
 
 class Triangle(Sine):
@@ -168,7 +161,7 @@ class Fourier(Waveform):
     def value(self, segment: Any, phase: Any) -> Array:
         turns = phase * jnp.arange(len(self.cos), dtype=float)
         turns = turns.reshape(-1, *[1] * (self.cos.ndim - 1))
-        terms = _sine(turns + 0.25) * self.cos + _sine(turns) * self.sin
+        terms = sine(turns + 0.25) * self.cos + sine(turns) * self.sin
         return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(0)  # a few are quicker so
 
     def harmonics(self) -> int:

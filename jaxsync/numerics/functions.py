@@ -14,25 +14,30 @@ from jax.extend.core import find_top_trace
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._checks import is_traced
+from .keeping import recalled
 
 Result = TypeVar("Result")
 
 OLD_CPU_COMPILER = jax.__version_info__[:2] == (0, 10)
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+# Its older emitters compile a third faster.
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if OLD_CPU_COMPILER else None
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit` over the arrays among the arguments, with all else static. The results must be
     arrays. A call costs a fifth of `equinox.filter_jit`'s, which matters for brief programs."""
 
-    def call(arrays: list[Any], static: tuple[Any, ...], structure: Any) -> Result:
-        leaves = [s if a is None else a for a, (s, _) in zip(arrays, static, strict=True)]
-        return function(*jax.tree.unflatten(structure, leaves))
+    def jitted(body: Callable[[Any], Result], **options: Any) -> Callable[..., Result]:
+        def call(arrays: list[Any], static: tuple[Any, ...], structure: Any) -> Result:
+            leaves = [s if a is None else a for a, (s, _) in zip(arrays, static, strict=True)]
+            return body(jax.tree.unflatten(structure, leaves))
 
-    call.__name__ = function.__name__
-    jitted = alone = jax.jit(call, static_argnums=(1, 2))
-    if OLD_CPU_COMPILER:  # whose older emitters compile a third faster; a nested call has no say
-        alone = jax.jit(call, static_argnums=(1, 2), compiler_options=_OLDER_EMITTERS)
+        call.__name__ = function.__name__
+        return jax.jit(call, static_argnums=(1, 2), **options)
+
+    nested = jitted(lambda arguments: function(*arguments))
+    # Only the outermost call can choose its compiler, or do without derivatives.
+    alone = jitted(functools.partial(recalled, function), compiler_options=_COMPILER_OPTIONS)
 
     @functools.wraps(function)
     def split(*arguments: Any) -> Result:
@@ -41,8 +46,8 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         static = (
             (x, type(x)) if a is None else (None, None) for x, a in zip(leaves, arrays, strict=True)
         )
-        outermost = OLD_CPU_COMPILER and type(find_top_trace(())).__name__ == "EvalTrace"
-        return (alone if outermost else jitted)(arrays, tuple(static), structure)
+        outermost = type(find_top_trace(())).__name__ == "EvalTrace"
+        return (alone if outermost else nested)(arrays, tuple(static), structure)
 
     return split
 

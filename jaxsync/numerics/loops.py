@@ -23,7 +23,8 @@ State = TypeVar("State")
 # reductions) needs its runtime, and keeps a loop from becoming one kernel.
 _LARGEST_INLINE_REDUCTION = 2048
 _INLINE = frozenset(
-    """abs add add_any and atan atan2 broadcast_in_dim ceil clamp concatenate cond
+    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate
+    cond reduce_prod shift_left shift_right_arithmetic unvmap_all
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice eq exp
     dynamic_update_slice custom_vmap_call remat2 complex conj imag real
     expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max

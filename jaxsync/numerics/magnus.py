@@ -49,19 +49,28 @@ def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], A
     exponential it has a series of order 11, so the step times the eigenvalues of B must be small.
     """
     bracket = base.commutator(direction)
-    with_base, with_direction = base.commutator(bracket), direction.commutator(bracket)
     bb, bd, dd = base.square(), base.dot(direction), direction.square()
 
     def step(t: Any, h: Any) -> Planar:
         u, v, w = _moments(wave, t, h)
-        # Three brackets deep, [B, [B, X]] = 4 B² X for X = `bracket`, and B² is a scalar.
-        deep = h**4 * v / 180
+        # With X = `bracket`, [base, X] = 4 (bb·direction − bd·base), likewise for `direction`, and
+        # [B, [B, X]] = 4 B² X, where B² is a scalar. A batch shares all of these coefficients.
+        deep, first, second = h**4 * v / 180, h**3 * w / 90, h**3 * (u * w / 90 - v * v / 60)
+        shared = (
+            h,
+            h * (u + w / 12),
+            h * h * v / 12,
+            deep,
+            2 * deep * u,
+            deep * u * u,
+            first,
+            second,
+        )
+        k = barrier(jnp.stack(jnp.broadcast_arrays(*shared)))
         exponent = combination(
-            (h, base),
-            (h * (u + w / 12), direction),
-            (deep * bb + 2 * deep * u * bd + deep * u * u * dd - h * h * v / 12, bracket),
-            (h**3 * w / 360, with_base),
-            (h**3 * (u * w / 360 - v * v / 240), with_direction),
+            (k[0] - k[6] * bd - k[7] * dd, base),
+            (k[1] + k[6] * bb + k[7] * bd, direction),
+            (k[3] * bb + k[4] * bd + k[5] * dd - k[2], bracket),
         )
         # Without the barriers XLA repeats all of this work for each of the four entries.
         exponent = barrier(exponent)

@@ -14,7 +14,8 @@ from jax import lax
 from .._checks import arrays_for
 from .._types import Array
 from . import planar
-from .loops import repeat, select
+from .elementary import binary_unit, exp
+from .loops import barrier, repeat, select
 from .planar import Planar, Traceless
 
 
@@ -93,6 +94,11 @@ class Scaled(NamedTuple):
         size = lax.stop_gradient(largest(matrix))
         inverse = 1 / jnp.where(size > 0, size, 1)
         return Scaled(jax.tree.map(lambda x: x * inverse, matrix), log + jnp.log(size))
+
+    def halved(self) -> "Scaled":
+        """As `of`, to within a factor of 2, and far quicker. The matrix must not be 0."""
+        factor, log = barrier(binary_unit(lax.stop_gradient(largest(self.matrix))))
+        return Scaled(jax.tree.map(lambda x: x * factor, self.matrix), self.log + log)
 
     @staticmethod
     def identity(size: int, *, split: bool = False) -> "Scaled":
@@ -213,5 +219,5 @@ def log_radius(product: Scaled) -> Array:
 
 def distance(product: Scaled, twin: Scaled) -> Array:
     """The largest difference between the entries of two matrices, on the scale of the first."""
-    ratio = jnp.exp(jnp.minimum(twin.log - product.log, 30))
+    ratio = barrier(exp(jnp.minimum(twin.log - product.log, 30)))
     return largest(jax.tree.map(lambda x, y: x - ratio * y, product.matrix, twin.matrix))

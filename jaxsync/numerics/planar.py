@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._types import Array
+from . import elementary
 from .loops import barrier
 
 
@@ -63,14 +64,28 @@ def combination(*terms: tuple[Any, Traceless]) -> Traceless:
     return Traceless._make(sum(k * matrix[i] for k, matrix in terms) for i in range(3))
 
 
+def can_reverse(first: Traceless, second: Traceless) -> Array:
+    """Whether `in_reverse` is right to a few roundings. It is not if the two all but share an
+    eigenvector."""
+    axis = first.commutator(second)
+    a, b, c = (jnp.abs(m.p) + jnp.abs(m.b) + jnp.abs(m.c) for m in (first, second, axis))
+    return a * b * c <= 32 * jnp.abs(axis.square())
+
+
+def in_reverse(product: Planar, first: Traceless, second: Traceless) -> Planar:
+    """A product of functions of two matrices, with its factors in the opposite order. That only
+    turns round the part along their commutator."""
+    axis, (mean, rest) = first.commutator(second), product.split()
+    size = axis.square()
+    turn = barrier(-2 * rest.dot(axis) / jnp.where(size == 0, 1, size))
+    return combination((1, rest), (turn, axis)).combined(mean, jnp.ones(()))
+
+
 def cosh_sinhc(z: Array, terms: int = 9) -> tuple[Array, Array]:
     """cosh √z and sinh √z / √z by their series, which nine terms make exact for |z| ≤ 1."""
 
     def series(offset: int) -> Array:
-        total: Any = 1 / math.factorial(2 * terms - 2 + offset)
-        for k in reversed(range(terms - 1)):
-            total = total * z + 1 / math.factorial(2 * k + offset)
-        return total
+        return elementary.polynomial([1 / math.factorial(2 * k + offset) for k in range(terms)], z)
 
     return series(0), series(1)
 
@@ -97,7 +112,7 @@ def log_radius(matrix: Planar, log: Array, error: Any = 0.0) -> tuple[Array, Arr
     mean, z = jnp.abs(mean), rest.square()
     blur = error * (2 * jnp.abs(rest.p) + jnp.abs(rest.b) + jnp.abs(rest.c) + 2 * error)
     # The determinant gives z a second way, which is the better one for a very skewed matrix.
-    unit = jnp.exp(-log)
+    unit = barrier(elementary.exp(-log))
     rounding = 4 * jnp.finfo(unit.dtype).eps * (1 + jnp.abs(log)) * unit**2
     skewed = 16 * (mean + unit) < jnp.abs(rest.p) + jnp.abs(rest.b) + jnp.abs(rest.c)
     z = jnp.where(skewed, mean**2 - unit**2, z)
@@ -108,5 +123,5 @@ def log_radius(matrix: Planar, log: Array, error: Any = 0.0) -> tuple[Array, Arr
 
     size = radius(mean, z)
     most, least = radius(mean + error, z + blur), radius(mean - error, z - blur)
-    growth = jnp.where(z > 0, jnp.maximum(log + jnp.log(size), 0), 0)
+    growth = jnp.where(z > 0, jnp.maximum(log + elementary.log(size), 0), 0)
     return growth, jnp.maximum(most - size, size - least) / least

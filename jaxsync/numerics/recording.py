@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, primitives
 
 from .._checks import brief, is_key, is_traced
 from .._types import Frozen
@@ -19,6 +19,11 @@ from .programs import inner_programs
 
 _recording = jax.make_user_context(0)
 _recordings = itertools.count(1)
+_PLAIN_PRIMITIVES = {
+    primitive
+    for name, primitive in (*vars(jax.lax).items(), *vars(primitives).items())
+    if isinstance(primitive, Primitive) and not name.startswith(("custom_", "linear_"))
+}
 
 
 def afresh() -> Any:
@@ -56,6 +61,14 @@ def _constants(program: Any) -> Iterator[np.ndarray]:
         yield from (np.asarray(v.val) for v in equation.invars if isinstance(v, Literal))
         for inner in inner_programs(equation):
             yield from _constants(inner)
+
+
+def _has_own_rules(program: Any) -> bool:
+    """Whether its derivatives, or what it computes, follow from code that it does not show."""
+    return any(
+        e.primitive not in _PLAIN_PRIMITIVES or any(map(_has_own_rules, inner_programs(e)))
+        for e in getattr(program, "jaxpr", program).eqns
+    )
 
 
 def traced_on(kinds: Any, function: Callable[[Any], Any]) -> Any:
@@ -133,6 +146,11 @@ class Recorded(Frozen):
         program, captured = self.programs.get(kinds), iter(self.captured)
         consts = [next(captured) if is_traced(c) else c for c in program.consts]
         return jnp.asarray(jax.core.eval_jaxpr(program.jaxpr, consts, *arrays)[0])
+
+    def digest_in_full(self) -> str | None:
+        """Of all that it has computed; None if it has several programs, or rules of its own."""
+        program, *others = self.programs.known.values()
+        return None if others or self.captured or _has_own_rules(program) else self.programs.digest
 
     def __getattr__(self, name: str) -> Any:
         """The fields of a function that is a module."""

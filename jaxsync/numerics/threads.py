@@ -26,6 +26,18 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def _worker(work: Callable[[], None], device: Any = None, daemon: bool = False) -> threading.Thread:
+    """A thread with the caller's context, precision and device, none of which it would inherit."""
+    config: Any = jax.config
+    float64, device = config.jax_enable_x64, device or config.jax_default_device
+
+    def run() -> None:
+        with jax.enable_x64(float64), jax.default_device(device):
+            work()
+
+    return threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=daemon)
+
+
 def as_finished(
     function: Callable[[Any], Result],
     items: Sequence[Any],
@@ -37,12 +49,10 @@ def as_finished(
     The caller's thread only waits, so it hears Ctrl-C at once, and the workers then stop at their
     next `report`. `advance` hears of progress, in items. Each of `devices` gets one worker.
     """
-    config: Any = jax.config
-    float64, devices = config.jax_enable_x64, devices or [config.jax_default_device] * core_count()
     waiting, over, shares = itertools.count(), threading.Event(), [0.0] * len(items)
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def work(device: Any) -> None:
+    def work() -> None:
         def listen(share: float | None) -> None:
             if over.is_set():
                 raise KeyboardInterrupt
@@ -51,21 +61,17 @@ def as_finished(
                 shares[index] = share
 
         listener.set(listen)
-        # Threads do not inherit these settings.
-        with jax.enable_x64(float64), jax.default_device(device):
-            while (index := next(waiting)) < len(items) and not over.is_set():
-                try:
-                    result = jax.device_get(function(items[index]))
-                    listen(1.0)
-                    finished.put((index, result))
-                except BaseException as error:
-                    finished.put(error)
-                    return
+        while (index := next(waiting)) < len(items) and not over.is_set():
+            try:
+                result = jax.device_get(function(items[index]))
+                listen(1.0)
+                finished.put((index, result))
+            except BaseException as error:
+                finished.put(error)
+                return
 
-    workers = [
-        threading.Thread(target=contextvars.copy_context().run, args=(work, device), daemon=True)
-        for device in devices[: len(items)]
-    ]
+    places = (devices or [None] * core_count())[: len(items)]
+    workers = [_worker(work, device, daemon=True) for device in places]
     try:
         for worker in workers:
             worker.start()
@@ -109,16 +115,16 @@ def in_threads(
 
 @contextlib.contextmanager
 def in_background(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
-    """Runs tasks whose results do not matter, one by one, until the context ends."""
-    config: Any = jax.config
-    float64, device, over = config.jax_enable_x64, config.jax_default_device, threading.Event()
+    """Runs tasks whose results do not matter, one by one, until the context ends. A refusal of the
+    input is left for the real work to report."""
+    over = threading.Event()
 
     def work() -> None:
-        with jax.enable_x64(float64), jax.default_device(device), contextlib.suppress(Exception):
+        with contextlib.suppress(ValueError):
             for task in itertools.takewhile(lambda _: not over.is_set(), tasks):
                 task()
 
-    worker = threading.Thread(target=contextvars.copy_context().run, args=[work])
+    worker = _worker(work)
     worker.start()
     try:
         yield

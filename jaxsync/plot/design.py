@@ -26,7 +26,7 @@ def _comparison(design: "Design", ax: Axes) -> None:
     ]
     if evidence.baseline is not None:
         shown.append(("best\nsimple", evidence.baseline["gamma"], canvas.ORANGE))
-    names, values, colours = zip(*shown, ("optimised", design.gamma, canvas.BLUE), strict=True)
+    names, values, colours = zip(*shown, ("this\ndesign", design.gamma, canvas.BLUE), strict=True)
     bars = ax.bar(names, np.nan_to_num(values, posinf=0, neginf=0), color=colours, width=0.6)
     ax.bar_label(bars, [f"{value:.3g}" for value in values], padding=2, fontsize=8)
     title, size = "Negative is stable", np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()

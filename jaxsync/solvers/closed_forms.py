@@ -8,6 +8,7 @@ from jax import lax
 
 from .._types import Array
 from ..numerics.codes import Code
+from ..numerics.elementary import log
 from ..numerics.loops import repeat, through, with_gradient
 from ..numerics.matrices import Scaled, epsilon, leading_eigenvalue
 from ..numerics.planar import Planar
@@ -43,7 +44,7 @@ def _log(size: Array, error: Array) -> tuple[Array, Array]:
     """ln(size) and its error. Exactly zero is taken at its word."""
     safe = jnp.where(size == 0, 1, size)
     spread = jnp.where(error < safe, error / (safe - error), jnp.inf)
-    return jnp.where(size == 0, -jnp.inf, jnp.log(safe)), jnp.where(size == 0, 0, spread)
+    return jnp.where(size == 0, -jnp.inf, log(safe)), jnp.where(size == 0, 0, spread)
 
 
 def scalar_product(system: Periodic, limit: Any) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Floquet exponents to a tolerance: compute the propagator twice, compare, and refine."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ..numerics.loops import loop, select, through, with_gradient
 from ..numerics.matrices import Scaled, distance, epsilon, largest, log_radius
 from ..numerics.planar import Planar
 from .estimate import Options
-from .monodromy import by_magnus, by_segments, by_solver
+from .monodromy import by_magnus, by_segments, by_solver, can_fold
 
 System = Any  # a `Periodic` or an `OnCycle`
 
@@ -53,7 +54,8 @@ def magnus_steps(system: Any, options: Options) -> Array:
     twist, pace = reach * largest(base.commutator(direction)), 2 * jnp.pi * harmonics
     # The leading error term, with constants fitted to runs; too few steps cost only a doubling.
     root = (
-        jnp.sqrt(5e-6 * twist * pace / (jnp.maximum(tol, 1e-14) * cycle)) * (rate + 0.6 * pace) ** 2
+        jnp.sqrt(1.4e-5 * twist * pace / (jnp.maximum(tol, 1e-14) * cycle))
+        * (rate + 0.3 * pace) ** 2
     )
     accurate = jnp.exp(jnp.log(root.astype(jnp.float32)) / 3)
     return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate)
@@ -81,19 +83,20 @@ def step_limit(system: System, options: Options) -> Any:
     return options.limit(MOST_STEPS if system.is_planar else max(2**14, 2**28 // (8 + size**3)))
 
 
-def _scheme(system: Any, options: Options) -> _Scheme:
+def _scheme(system: Any, options: Options, *, any_phase: bool) -> _Scheme:
     eps, limit = epsilon(), step_limit(system, options)
     if uses_magnus(system, options):
-        wanted, pieces = magnus_steps(system, options), len(system.clock.shares)
+        wanted, fold = magnus_steps(system, options), any_phase and can_fold(system)
+        pieces = math.lcm(len(system.clock.shares), 1 if fold is False else 2)
         too_long = ~(2 * wanted <= limit)
         # Under `vmap` all take the same steps, so that they share each value of the waveform.
         first = pieces * eqxi.unvmap_max(
             jnp.ceil(jnp.where(too_long, 1, wanted) / pieces).astype(int)
         )
         return _Scheme(
-            lambda system, level, reverse: by_magnus(system, first << level, reverse),
+            lambda system, level, reverse: by_magnus(system, first << level, reverse, fold),
             1 / 16,  # halving the step leaves 1/63 of the difference; the rest is a margin
-            lambda level: eps * (4 + (first << level) / 8 + jnp.sqrt(first << level)),
+            lambda level: eps * (4 + 16 * fold + (first << level) / 8 + jnp.sqrt(first << level)),
             lambda level: (first << level) <= limit,
             too_long,
         )
@@ -157,10 +160,12 @@ class Refined(NamedTuple):
     product: Scaled
 
 
-def refine(system: System, options: Options) -> tuple[Array, Refined]:
-    """The largest Floquet exponent, refined until it is good enough or stops improving."""
-    scheme, cycle = _scheme(system, options), system.span()
-    if not uses_magnus(system, options):
+def refine(system: System, options: Options, *, any_phase: bool = False) -> tuple[Array, Refined]:
+    """The largest Floquet exponent, refined until it is good enough or stops improving. Its
+    propagator begins at phase 0, unless `any_phase` will do."""
+    system = system.with_pencil() if (magnus := uses_magnus(system, options)) else system
+    scheme, cycle = _scheme(system, options, any_phase=any_phase), system.span()
+    if not magnus:
         # What is too long to integrate is replaced by what takes no time.
         system = system.silenced(scheme.too_long)
 
@@ -201,12 +206,12 @@ def floquet_exponent(system: System, options: Options) -> tuple[Array, Array, Ar
     """The exponent, its error and its failure code. The exponent can be differentiated."""
 
     def compute(inputs: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        value, refined = refine(*inputs)
+        value, refined = refine(*inputs, any_phase=True)
         return value, refined[:3]
 
     def again(inputs: Any, extra: Any) -> Array:
         arrays, rest = eqx.partition(inputs, eqx.is_array)
-        scheme = _scheme(*eqx.combine(lax.stop_gradient(arrays), rest))
+        scheme = _scheme(*eqx.combine(lax.stop_gradient(arrays), rest), any_phase=False)
         product = scheme.product(inputs[0], eqxi.unvmap_max(extra[2]), True)
         return _exponent(inputs[0], product, log_radius(product))
 

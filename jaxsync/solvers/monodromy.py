@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._types import Array
-from ..numerics.loops import one_kernel, repeat
+from ..numerics.loops import barrier, one_kernel, repeat, select
 from ..numerics.magnus import matrix_step, pencil_step
 from ..numerics.march import Control, paired, propagate
 from ..numerics.matrices import Scaled, epsilon, exponential, largest, matmul, propagator
-from ..numerics.planar import combination
+from ..numerics.planar import can_reverse, combination, in_reverse
 from ..variational.periodic import OnCycle, Periodic
 from .contacts import over_contacts
 
@@ -24,31 +25,45 @@ def _run(function: Callable[[Any], Any], state: Any, reverse: bool) -> Any:
     return function(state) if reverse else one_kernel(function, state)
 
 
-def by_magnus(system: Periodic, steps: Array, reverse: bool = False) -> Scaled:
-    """For a smooth flow: equal Magnus steps, with time rescaled to one period."""
+def can_fold(system: Periodic) -> Any:
+    """Whether half a period gives the other half, which has the same steps in the opposite order.
+    Under `vmap`, whether it does for all."""
+    if not system.is_planar or system.wave.pivot is None:
+        return False
+    return eqxi.unvmap_all(can_reverse(*system.pencil()))
+
+
+def by_magnus(system: Periodic, steps: Array, reverse: bool = False, fold: Any = False) -> Scaled:
+    """For a smooth flow: equal Magnus steps, with time rescaled to one period. If it may `fold`,
+    their number must be even, and the period begins at the waveform's pivot."""
     if system.is_planar:
         over = pencil_step(*system.pencil(), lambda phase: system.wave.value(0, phase))
     else:
         over = matrix_step(lambda phase: system.span() * system.matrix(0, phase))
     start = Scaled.identity(system.size, split=system.is_planar)
+    origin, taken = (0.0, steps) if fold is False else (fold * system.wave.pivot, steps >> fold)
 
     def block(index: Array, product: Scaled) -> Scaled:
         first = index * _RESCALE_EVERY
 
         def step(i: Array, y: Any) -> Any:
-            return matmul(over((first + i) / steps, 1 / steps), y)
+            return matmul(over(origin + (first + i) / steps, 1 / steps), y)
 
-        count = jnp.minimum(_RESCALE_EVERY, steps - first)
+        count = jnp.minimum(_RESCALE_EVERY, taken - first)
         if reverse:
             masked = jax.checkpoint(lambda i, y: lax.cond(i < count, step, lambda _, y: y, i, y))
             y = lax.fori_loop(0, _RESCALE_EVERY, masked, product.matrix)
         else:
             y = repeat(count, step, product.matrix)
         # A part that underflows would vanish from every run alike, and so escape the comparison.
-        return Scaled.of(y, product.log).shaken(epsilon() / 4, first + steps)
+        return Scaled(y, product.log).halved().shaken(epsilon() / 4, first + steps)
 
-    blocks = -(-steps // _RESCALE_EVERY)
-    return _run(lambda product: repeat(blocks, block, product, reverse=reverse), start, reverse)
+    blocks = -(-taken // _RESCALE_EVERY)
+    part = _run(lambda product: repeat(blocks, block, product, reverse=reverse), start, reverse)
+    if fold is False:
+        return part
+    rest = Scaled(in_reverse(part.matrix, *system.pencil()), part.log).shaken(4 * epsilon(), steps)
+    return barrier(select(fold, Scaled(rest.matrix @ part.matrix, 2 * part.log), part)).halved()
 
 
 def _planar_segments(system: Periodic, noise: Any, reverse: bool) -> Scaled:

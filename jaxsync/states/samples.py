@@ -8,6 +8,7 @@ import numpy as np
 from .._progress import report
 from ..numerics.functions import compiled
 from ..numerics.march import Position
+from .kinds import Cycle, State
 from .orbit import PIECE, Orbit, Piece
 
 _BLOCK = 1024
@@ -41,13 +42,14 @@ def _impulses(orbit: Orbit, piece: Piece) -> np.ndarray:
 
 
 def evenly_sampled(
-    orbit: Orbit, count: int, period: float | None, with_states: bool = False
+    state: State, solver: Any, seed: int, count: int, with_states: bool = False
 ) -> Any:
     """Df and Dh at `count` evenly spaced times after a transient, the spacing, and any states.
 
-    Given a `period`, they span a whole number of them, and so can be read round and round. A jump
+    On a cycle they span whole periods, and so can be read round and round. A jump
     counts as an impulse in the nearest Df.
     """
+    orbit = Orbit.plain(state.node, state.point(), solver, seed)
 
     def after(at: Position) -> tuple[Piece, Position]:
         piece, at = jax.device_get(orbit.record(at, np.inf))
@@ -55,7 +57,8 @@ def evenly_sampled(
 
     piece, at = after(orbit.start(1e-7))
     interval = 1.0 if orbit.node.discrete else np.diff(piece.times[PIECE // 2 :]).mean() / 1.5
-    if period is not None:
+    if isinstance(state, Cycle):
+        period = float(state.periods[1])
         interval = period * max(1, round(count * interval / period)) / count
     times, parts = at.t + interval * np.arange(count), []
     origin, impulses = at.t, np.zeros((count, *[orbit.node.dimension] * 2))

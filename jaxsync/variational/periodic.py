@@ -28,6 +28,7 @@ class Periodic(NamedTuple):
     state: Constant
     net: Any
     sigma: Any
+    known_pencil: Any = None
 
     @property
     def lanes(self) -> tuple[int, ...]:
@@ -137,12 +138,18 @@ class Periodic(NamedTuple):
 
     def pencil(self) -> tuple[Traceless, Traceless]:
         """The traceless generator of a planar system, per cycle, as base + wave·direction."""
+        if self.known_pencil is not None:
+            return self.known_pencil
         mode, cycle = self.net, self.net.cycle
         own, other = (Planar.of(m).split()[1] for m in (self.state.jacobian, self.state.h))
         base = jax.tree.map(
             lambda a, b: cycle * generator(a, b, self.sigma * mode.offset), own, other
         )
         return base, combination((-cycle * self.sigma * mode.gain, other))
+
+    def with_pencil(self) -> "Periodic":
+        """Which XLA would otherwise work out anew for each of its many uses."""
+        return self._replace(known_pencil=barrier(self.pencil())) if self.is_planar else self
 
 
 class OnCycle(NamedTuple):

@@ -1,7 +1,6 @@
 """Every argument that is accepted works, or is refused in words."""
 
 import inspect
-import os
 
 import diffrax
 import jax
@@ -10,7 +9,6 @@ import pytest
 from references import assert_covers
 
 import jaxsync as js
-from jaxsync.cli.inputs import trim
 from jaxsync.numerics.steppers import check_solver
 
 M, N = js.models, js.networks
@@ -56,11 +54,3 @@ def test_a_jax_key_is_the_seed_that_it_was_made_from(make, landau):
 )
 def test_max_steps_binds_on_every_path(model, net):
     assert "step limit" in js.exponent(model, net, 0.5, max_steps=3).status
-
-
-def test_the_cache_of_programs_keeps_those_used_last(tmp_path):
-    for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
-    trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "b-cache", "notes"}

@@ -108,6 +108,8 @@ def test_reproduce(run):
         ("exponent --model Bernoulli --omega 1", "whole"),
         ("simulate --t-end -1", "t_end"),
         ("sweep --tol x", "--tol takes a number, but got 'x'"),
+        ("exponent --seed 1.5", "--seed takes a whole number, but got '1.5'"),
+        ("design --segments 2.5", "--segments takes a whole number"),
         ("sweep --tol", "--tol needs a value"),
         ("sweep --sigma 1 --sigma 2", "given twice"),
         ("exponent surplus words", "'surplus words' belongs to no flag"),
@@ -157,6 +159,8 @@ def test_a_saved_design_brings_its_model_and_sigma(run):
     assert used() == used("--model stuart-landau") == ({"c1": -1.5, "c2": 3}, 2)
     assert used("--c2 5 --sigma 1") == ({"c1": -1.5, "c2": 5}, 1)
     assert "designed for StuartLandau(c1=-1.5, c2=3) at sigma = 2" in run("exponent --network d.nc")
+    saved(record, solver="HalfSolver(Heun)")
+    assert "by HalfSolver" in run("exponent --network d.nc --tol 1e-3")
     Path("m.py").write_text(OWN)
     saved({"name": "Flow", "parameters": {"n": 7.0}, "fingerprint": ""}, model_file="m.py:node")
     assert "Give --model m.py:node" in run("exponent --network d.nc", status=2)
@@ -177,6 +181,7 @@ def test_set_reaches_a_parameter_of_any_name(run, capsys):
     assert run(f"exponent {own} {settings}")["gamma"] == pytest.approx(-3.25)
     grid = run(f"sweep {own} --set n=1,2,3 --n 4,5 --set tol=0.5")
     assert grid["shape"] == {"n": 2, "args_n": 3} and grid["gamma"][1] == [-0.5, -1.5, -2.5]
+    assert grid["parameters"]["args_tol"] == 0.5 and "args_n" not in grid["parameters"]
     for flag, gamma in (("--n 5", -2), ("--delay 1", -1)):
         assert main(f"exponent {own} {flag}".split()) == 0
         out, err = capsys.readouterr()
