@@ -36,8 +36,8 @@ def per_step() -> int:
 
     def count(steps: int) -> int:
         def run(base: Any, direction: Any, y: Any, t: Any) -> Any:
-            step = pencil_step(base, direction, jnp.sin)
-            return [step(t, t) @ y for _ in range(steps)]
+            step = pencil_step(base, direction, jnp.sin)(t * jnp.ones(1), t)
+            return [step(0) @ y for _ in range(steps)]
 
         entry = jnp.ones(_BATCH)
         matrix, y = Traceless(*[entry] * 3), Planar(*[entry] * 4)
@@ -55,8 +55,8 @@ def mean_steps(points: np.ndarray) -> float:
         omega, activity, sigma = point
         problem = pose(model, js.networks.two_group(11, activity, omega), options)
         system = Periodic(problem.state, problem.net.single(0), sigma)
-        runs = refine(system, options)[1].level + 1
-        return jnp.ceil(magnus_steps(system, options)) * (2**runs - 1)
+        runs = refine(system, options, any_phase=True)[1].level + 1
+        return jnp.ceil(magnus_steps(system, options) / 2) * (2**runs - 1)  # of half a period
 
     return float(jax.lax.map(steps, points.T).mean())
 

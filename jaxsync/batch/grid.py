@@ -21,6 +21,7 @@ from ..networks.delays import bare
 from ..networks.gates import gate_moved
 from ..networks.network import Network, check_whole_steps
 from ..numerics.loops import joined
+from ..numerics.threads import core_count
 from ..solvers.estimate import Options
 from ..states.kinds import OrbitError, Wandering
 from .kernel import CAPACITY, WIDTH, Chunk, Columns, solve_light, template_for
@@ -86,8 +87,11 @@ class Grid:
             solver = self.prepare(group, model, net, pose(model, net, self.options))
         return solver
 
-    def prepare(self, group: int, model: Model, net: Network, problem: Problem) -> Any:
+    def prepare(
+        self, group: int, model: Model, net: Network, problem: Problem
+    ) -> Callable[[Columns], Chunk]:
         """The solver of a group, or the one that another thread has just made for it."""
+        solver: Callable[[Columns], Chunk]
         if problem.is_light and not acts_in_synchrony(model)[0]:
             template = template_for(model, bare(net), problem, self.inner)
             solver = functools.partial(solve_light, template)
@@ -212,7 +216,7 @@ def make_grid(model: Model, net: Network, options: Options, values: dict[str, np
     except OrbitError:
         problem, is_first = Problem(Wandering(model), UNIT_MODE, options), False
     if problem.is_light:
-        pieces = max(2 * -(-cells // (2 * CAPACITY)), min(8, cells // 1024), 1)
+        pieces = max(2 * -(-cells // (2 * CAPACITY)), min(2 * core_count(), cells // 1024), 1)
         size = WIDTH * -(-cells // (pieces * WIDTH))
     else:
         size = problem.share(cells, math.prod(map(len, outer.values())))

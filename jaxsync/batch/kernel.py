@@ -3,7 +3,6 @@
 The buffers have a fixed size and the number in use is traced, so one program serves every grid.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,11 +22,12 @@ from ..numerics.loops import barrier, one_kernel
 from ..solvers.estimate import Estimate
 from ..solvers.floquet import MOST_STEPS
 
-CAPACITY = 32768
+CAPACITY = 65536
 WIDTH = 128  # cells under one `vmap`: enough to fill the vector units, few enough for the cache
 _ALONE_COST = 1 / 10  # of a step of one cell alone, against a step of WIDTH cells together
 _COMPILE_COST = 400_000  # in steps of WIDTH cells
 
+_KINDS = float, float, np.int8  # of a value, its error and its code
 
 Columns = dict[str, np.ndarray]
 
@@ -68,9 +68,9 @@ def template_for(model: Model, net: Network, problem: Problem, names: Any) -> Te
 
 
 def _in_blocks(
-    one: Callable[[Any], Any], columns: Any, count: Array, width: int, blank: Any
+    one: Callable[[Any], Any], columns: Any, count: Array, width: int, kinds: Any
 ) -> Any:
-    """`blank`, with `one(cell)` for the first `count` cells, `width` at a time."""
+    """`one(cell)`, which gives numbers of these `kinds`, for the first `count` cells."""
 
     def block(index: Array, results: Any) -> Any:
         start = index * width
@@ -78,7 +78,11 @@ def _in_blocks(
         solved = jax.vmap(one)(cells)
         return jax.tree.map(lambda r, s: lax.dynamic_update_slice(r, s, (start,)), results, solved)
 
-    return one_kernel(functools.partial(lax.fori_loop, 0, -(-count // width), block), blank)
+    def blocks(count: Array) -> Any:
+        blank = jax.tree.map(lambda kind: jnp.zeros(CAPACITY, kind), kinds)
+        return lax.fori_loop(0, -(-count // width), block, blank)
+
+    return one_kernel(blocks, count)
 
 
 def cells_kernel(template: Template, columns: dict[str, Array], count: Array, width: int) -> Any:
@@ -88,8 +92,7 @@ def cells_kernel(template: Template, columns: dict[str, Array], count: Array, wi
         estimate = solve(template.at(cell), cell["sigma"])
         return barrier((estimate.value, estimate.error, estimate.code))
 
-    blank = jnp.zeros(CAPACITY), jnp.zeros(CAPACITY), jnp.zeros(CAPACITY, jnp.int8)
-    return _in_blocks(one, columns, count, width, blank)
+    return _in_blocks(one, columns, count, width, _KINDS)
 
 
 _solved = compiled(cells_kernel)
@@ -104,7 +107,7 @@ def _forecasts(template: Template, columns: dict[str, Array], count: Array) -> E
         return forecast(template.at(cell), cell["sigma"]).astype(np.float32)
 
     if has_forecast(problem):
-        steps = _in_blocks(one, columns, count, WIDTH, jnp.zeros(CAPACITY, np.float32))
+        steps = _in_blocks(one, columns, count, WIDTH, np.float32)
     return Estimate(steps, None, None, problem.description())  # type: ignore[arg-type]
 
 
@@ -146,7 +149,7 @@ def solve_light(template: Template, columns: Columns) -> Chunk:
     if expected.value is None:
         results = solved(padded, count, WIDTH)
     else:
-        results = [np.empty(count, kind) for kind in (float, float, np.int8)]
+        results = [np.empty(count, kind) for kind in _KINDS]
         for order, width in _batches(np.asarray(expected.value)[:count], options.limit(MOST_STEPS)):
             parts = solved(_padded(columns, order), len(order), width)
             for result, part in zip(results, parts, strict=True):

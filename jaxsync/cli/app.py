@@ -1,7 +1,5 @@
 """The verbs, and the one place where an error becomes a message and an exit status."""
 
-import atexit
-import gc
 import os
 import sys
 import warnings
@@ -12,13 +10,13 @@ from cyclopts import App, CycloptsError, Parameter
 
 from .._version import __version__
 from .basin import basin
-from .cache import keep_programs
 from .design import design
 from .exponent import exponent
 from .msf import msf
 from .node import cycle, spectrum
 from .reproduce import reproduce
 from .simulate import simulate
+from .startup import own_process, without_dask
 from .sweep import sweep
 from .words import asked_for, clarified, in_plain_words
 
@@ -72,9 +70,6 @@ def _refusal(error: Exception) -> str | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if the computation failed, or 2 for bad input."""
-    if arguments is None:  # the whole process is ours, and its imports leave nothing to collect
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -84,8 +79,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             words = list(sys.argv[1:] if arguments is None else arguments)
             if (command := asked_for(words, _COMMANDS)) is not None:
                 if arguments is None:
-                    keep_programs()
-                words = clarified(words, command)
+                    own_process()
+                words = clarified(words, command)  # which runs any file of the user's
+                if arguments is None and not any(w.startswith("--scheduler") for w in words):
+                    without_dask()
             status = app(
                 words, exit_on_error=False, print_error=False, result_action="return_value"
             )

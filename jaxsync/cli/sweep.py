@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from .._display import table
@@ -19,9 +18,11 @@ from .flags import (
     OutputFlags,
     Values,
 )
+from .startup import importing
 from .system import System
 
 _MOST_IN_JSON = 10_000
+_FOR_THE_OUTPUT = "h5netcdf", "pandas", "xarray", "jaxsync.io.results", "jaxsync.plot.figures"
 
 
 def sweep(
@@ -79,7 +80,7 @@ def sweep(
     check_memory(100 * cells, f"Writing and drawing {cells:,} points", "Use fewer values.")
     files = outputs.plan(output, "sweep")
     cluster = contextlib.nullcontext() if scheduler is None else connect(scheduler)
-    with cluster as client, _importing("jaxsync.io.results", "jaxsync.plot.figures", "h5netcdf"):
+    with cluster as client, importing(*_FOR_THE_OUTPUT):
         where: dict[str, Any] = {"store": store, "client": client, "device": device}
         try:
             grid = solve(
@@ -151,18 +152,3 @@ def _usual_axes(system: System, sigma: float) -> dict[str, Any]:
     if system.model.discrete or "dwell" in system.settings:
         return {"sigma": np.linspace(0.8 * sigma, 1.2 * sigma, count)} | activity
     return {"omega": np.geomspace(0.15, 40, count)} | activity
-
-
-@contextlib.contextmanager
-def _importing(*modules: str) -> Iterator[None]:
-    """XLA compiles without Python's lock, which leaves time to load what is needed afterwards."""
-    import importlib
-    import threading
-
-    thread = threading.Thread(target=lambda: list(map(importlib.import_module, modules)))
-    thread.start()
-    try:
-        yield
-    except Exception:
-        thread.join()  # an import fails loudly once Python has begun to shut down
-        raise

@@ -1,6 +1,6 @@
 """Loops of unknown length that run fast on a CPU and can be differentiated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -178,6 +178,14 @@ def repeat(
     )[1]
 
 
+def _entries(array: Array) -> Iterator[Array]:
+    """Row by row. Each is taken from its column, which lets XLA undo the stacking of columns."""
+    if array.ndim != 2:
+        return (array[i] for i in np.ndindex(array.shape))
+    columns = [array[:, j] for j in range(array.shape[1])]
+    return (column[i] for i in range(len(array)) for column in columns)
+
+
 def across(function: Callable[[Array, Array], Any], times: Array, states: Array) -> Any:
     """`function(t, x)` along the last axis, which is also that of the results. Small arrays are
     taken apart, so that XLA vectorises along that axis and transposes nothing."""
@@ -187,9 +195,7 @@ def across(function: Callable[[Array, Array], Any], times: Array, states: Array)
     def entries(t: Array, x: list[Array]) -> Any:
         results = function(t, jnp.stack(x))
         shapes[:] = map(np.shape, results)
-        return [
-            [jnp.asarray(result)[i] for i in np.ndindex(np.shape(result))] for result in results
-        ]
+        return [list(_entries(jnp.asarray(result))) for result in results]
 
     shapes: list[tuple[int, ...]] = []
     found = jax.vmap(entries)(times, list(states))

@@ -5,10 +5,12 @@ commutators (Blanes, Casas, Oteo and Ros, Phys. Rep. 470, 151, 2009), so it is e
 constant.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .._types import Array
@@ -16,7 +18,8 @@ from .loops import barrier
 from .matrices import exponential, matmul
 from .planar import Planar, Traceless, combination, cosh_sinhc
 
-Step = Callable[[Any, Any], Any]  # from a time and a step to the propagator over it
+# From the starts of some steps, their length, and then the number of one: its propagator.
+Steps = Callable[[Array, Any], Callable[[Any], Any]]
 
 
 def _moments(function: Callable[[Array], Array], t0: Any, h: Any) -> tuple[Array, Array, Array]:
@@ -26,7 +29,7 @@ def _moments(function: Callable[[Array], Array], t0: Any, h: Any) -> tuple[Array
     return middle, (right - left) / (2 * offset), (right - 2 * middle + left) * (10 / 3)
 
 
-def matrix_step(matrix: Callable[[Array], Array]) -> Step:
+def matrix_step(matrix: Callable[[Array], Array]) -> Steps:
     """For B(t) = matrix(t), of any size."""
 
     def commutator(x: Array, y: Array) -> Array:
@@ -39,10 +42,10 @@ def matrix_step(matrix: Callable[[Array], Array]) -> Step:
         found = exponential(a1 + a3 / 12 + commutator(first - 20 * a1 - a3, a2 - second) / 240)
         return found.matrix * jnp.exp(found.log)
 
-    return step
+    return lambda starts, h: lambda i: step(starts[i], h)
 
 
-def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], Array]) -> Step:
+def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], Array]) -> Steps:
     """For B(t) = base + wave(t)·direction.
 
     The commutators are then fixed, and a step is a polynomial in the entries. In place of the
@@ -51,10 +54,11 @@ def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], A
     bracket = base.commutator(direction)
     bb, bd, dd = base.square(), base.dot(direction), direction.square()
 
-    def step(t: Any, h: Any) -> Planar:
-        u, v, w = _moments(wave, t, h)
+    def coefficients(t: Array, h: Any) -> list[Array]:
+        """Which a batch with one waveform shares."""
+        u, v, w = barrier(_moments(jax.vmap(wave), t, h))
         # With X = `bracket`, [base, X] = 4 (bb·direction − bd·base), likewise for `direction`, and
-        # [B, [B, X]] = 4 B² X, where B² is a scalar. A batch shares all of these coefficients.
+        # [B, [B, X]] = 4 B² X, where B² is a scalar.
         deep, first, second = h**4 * v / 180, h**3 * w / 90, h**3 * (u * w / 90 - v * v / 60)
         shared = (
             h,
@@ -66,7 +70,10 @@ def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], A
             first,
             second,
         )
-        k = barrier(jnp.stack(jnp.broadcast_arrays(*shared)))
+        return list(jnp.broadcast_arrays(*shared))
+
+    def step(table: list[Array], i: Any) -> Planar:
+        k = [column[i] for column in table]
         exponent = combination(
             (k[0] - k[6] * bd - k[7] * dd, base),
             (k[1] + k[6] * bb + k[7] * bd, direction),
@@ -76,4 +83,4 @@ def pencil_step(base: Traceless, direction: Traceless, wave: Callable[[Array], A
         exponent = barrier(exponent)
         return exponent.combined(*barrier(cosh_sinhc(exponent.square(), terms=6)))
 
-    return step
+    return lambda starts, h: functools.partial(step, barrier(coefficients(starts, h)))

@@ -117,7 +117,8 @@ class Scaled(NamedTuple):
             pattern: Any = Planar(*map(jnp.asarray, (0.9, -1.3, 0.7, 1.1)))
         else:
             index = jnp.arange(self.matrix.size, dtype=float).reshape(self.matrix.shape)
-            pattern = 2 * _scatter((index % 1009 + 1) ** 2) - 1
+            index -= 1009 * jnp.floor((index + 0.5) / 1009)  # since % takes one number at a time
+            pattern = 2 * _scatter((index + 1) ** 2) - 1
         return Scaled(jax.tree.map(lambda x, r: x + sign * r, self.matrix, pattern), self.log)
 
 

@@ -1,13 +1,16 @@
 """Independent JAX calls side by side. XLA compiles and runs them without Python's lock."""
 
+import collections
 import contextlib
 import contextvars
+import functools
 import itertools
 import os
 import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +19,7 @@ from .._progress import listener, progress_bar, report
 
 Result = TypeVar("Result")
 
+_WORKER = "jaxsync worker"
 _GRACE = 1.5  # seconds for which a caller that gives up waits for its workers to notice
 
 
@@ -26,16 +30,16 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def _worker(work: Callable[[], None], device: Any = None, daemon: bool = False) -> threading.Thread:
-    """A thread with the caller's context, precision and device, none of which it would inherit."""
+def _as_here(work: Callable[[], Result], device: Any = None) -> Callable[[], Result]:
+    """For another thread: with the caller's context, precision and device, which it would lack."""
     config: Any = jax.config
     float64, device = config.jax_enable_x64, device or config.jax_default_device
 
-    def run() -> None:
+    def run() -> Result:
         with jax.enable_x64(float64), jax.default_device(device):
-            work()
+            return work()
 
-    return threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=daemon)
+    return functools.partial(contextvars.copy_context().run, run)
 
 
 def as_finished(
@@ -71,7 +75,9 @@ def as_finished(
                 return
 
     places = (devices or [None] * core_count())[: len(items)]
-    workers = [_worker(work, device, daemon=True) for device in places]
+    workers = [
+        threading.Thread(target=_as_here(work, d), name=_WORKER, daemon=True) for d in places
+    ]
     try:
         for worker in workers:
             worker.start()
@@ -113,6 +119,21 @@ def in_threads(
     return list(in_order(as_finished(function, list(items), *advance)))
 
 
+def ahead(items: Iterator[Result], count: int) -> Generator[Result, None, None]:
+    """The same items. If a core is free, it makes them, up to so many before they are wanted."""
+    if sum(thread.name == _WORKER for thread in threading.enumerate()) >= core_count():
+        yield from items
+        return
+    pool, following = ThreadPoolExecutor(1), _as_here(lambda: list(itertools.islice(items, 1)))
+    waiting = collections.deque(pool.submit(following) for _ in range(count))
+    try:
+        while found := waiting.popleft().result():
+            waiting.append(pool.submit(following))
+            yield found[0]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 @contextlib.contextmanager
 def in_background(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
     """Runs tasks whose results do not matter, one by one, until the context ends. A refusal of the
@@ -124,7 +145,7 @@ def in_background(tasks: Sequence[Callable[[], Any]]) -> Iterator[None]:
             for task in itertools.takewhile(lambda _: not over.is_set(), tasks):
                 task()
 
-    worker = _worker(work)
+    worker = threading.Thread(target=_as_here(work), name=_WORKER)
     worker.start()
     try:
         yield

@@ -3,6 +3,8 @@
 This decides who runs next: in Python for known values, and in a compiled loop for traced ones.
 """
 
+import contextlib
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +22,7 @@ from ..numerics.loops import joined, select
 from ..numerics.statistics import BINS
 from ..numerics.steppers import is_implicit
 from ..variational.tangents import Tangents
+from .pieces import Pieces
 from .stages import Outcome, Plan, run_stage
 from .standing import Average, Standing
 from .steps import Batch, Run
@@ -32,8 +35,8 @@ def average(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Averag
     `cells` lists the lanes of one cell, if need be with repeats."""
     if is_traced((plan, groups)):
         return _in_step(plan, groups[0])
-    with np.errstate(all="ignore"):
-        return _by_need(plan, groups, cells).concluded(plan, cells)
+    with np.errstate(all="ignore"), contextlib.closing(Pieces(plan, groups[0])) as pieces:
+        return _by_need(plan, pieces, groups, cells).concluded(plan, cells)
 
 
 def _take(tree: Any, lanes: Any) -> Any:
@@ -44,7 +47,7 @@ def _put(tree: Any, lanes: np.ndarray, values: Any) -> None:
     jax.tree.map(lambda x, new: x.__setitem__(lanes, new), tree, values)
 
 
-def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Standing:
+def _by_need(plan: Plan, pieces: Pieces, groups: Sequence[Tangents], cells: np.ndarray) -> Standing:
     """The lanes that are furthest behind run next, packed into full blocks. Those that start
     again late wait for one another, since each new start streams the orbit anew."""
     sizes, first = [len(group.sigma) for group in groups], groups[0]
@@ -79,7 +82,8 @@ def _by_need(plan: Plan, groups: Sequence[Tangents], cells: np.ndarray) -> Stand
                 run = Run(standing.steps[lanes[0]], spans[lanes[0]], _take(tally, padded))
                 runs.append(plan.carried(stage, first, run))
                 members.append(lanes)
-        at, outcomes = run_stage(plan, stage, positions[stage], batches, runs)
+        record = functools.partial(pieces.record, stage)
+        at, outcomes = run_stage(plan, record, stage, positions[stage], batches, runs)
         positions |= {stage + 1: at} if float(at.t) >= plan.end(stage) else {}
         for lanes, (run, drift, *rest) in zip(members, outcomes, strict=True):
             run = run._replace(tally=_take(run.tally, slice(len(lanes))))
@@ -120,7 +124,7 @@ def _in_step(plan: Plan, tangents: Tangents) -> Average:
         parts = eqxi.unvmap_max(jnp.where(active, before.parts, 1).max().astype(int)).astype(float)
         batch = Batch(tangents, lanes, np.int32(1), tangents.switches(), parts, None)
         at, run = select(stage == 0, plan.track.start, at), plan.carried(stage, tangents, run)
-        at, (outcome,) = run_stage(plan, stage, at, [batch], [run])
+        at, (outcome,) = run_stage(plan, plan.record, stage, at, [batch], [run])
         after = before._replace(parts=jnp.full(lanes, parts))
         after = after.after(plan, stage, outcome.pooled(stage, tangents.mates()), tangents.mixes)
         judged = select(active.any(), after.judged(plan, True, cells), (before, active))

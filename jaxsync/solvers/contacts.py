@@ -49,25 +49,26 @@ def _after(system: Periodic, k: Array, duration: Array, product: _Product, noise
     (n, d, _), count = product.rows.shape, len(nodes)
     alone, _ = propagator(lone, duration, system.discrete)
 
-    def among(first: int) -> tuple[Scaled, Array]:
-        size = first * d
+    def among(first: int) -> tuple[Array, Array, Array]:
+        """The new rows of the `first` nodes, and their places. The rest are out of range."""
+        size, own = first * d, nodes[:first]
         coupled, roundings = propagator(joined[:size, :size], duration, system.discrete)
         log = jnp.maximum(coupled.log, alone.log)
-        factor = jnp.kron(jnp.eye(count), alone.matrix * jnp.exp(alone.log - log))
-        factor = factor.at[:size, :size].set(coupled.matrix * jnp.exp(coupled.log - log))
-        return Scaled(factor, log), roundings
+        factor = coupled.matrix * jnp.exp(coupled.log - log)
+        inputs = jax.vmap(matmul)(product.owed[own], product.rows[own]).reshape(size, -1)
+        block = factor @ inputs
+        if noise is not None:
+            pattern = Scaled(jnp.zeros_like(block), log).shaken(noise * roundings, k).matrix
+            block += pattern * (jnp.abs(factor) @ jnp.abs(inputs))
+        rows = jnp.pad(block.reshape(first, d, -1), ((0, count - first), (0, 0), (0, 0)))
+        return rows, jnp.append(own, n + jnp.arange(count - first, dtype=own.dtype)), log
 
     few, most = (functools.partial(among, first) for first in (_FEW, count))
-    (factor, log), roundings = lax.cond(touched <= _FEW, few, most) if count > 2 * _FEW else most()
-    inputs = jax.vmap(matmul)(product.owed[nodes], product.rows[nodes]).reshape(count * d, -1)
-    block = factor @ inputs
-    if noise is not None:
-        pattern = Scaled(jnp.zeros_like(block), log).shaken(noise * roundings, k).matrix
-        block += pattern * (jnp.abs(factor) @ jnp.abs(inputs))
+    rows, places, log = lax.cond(touched <= _FEW, few, most) if count > 2 * _FEW else most()
     owed = jax.vmap(matmul, (None, 0))(alone.matrix * jnp.exp(alone.log - log), product.owed)
     return _Product(
-        jnp.asarray(product.rows).at[nodes].set(block.reshape(count, d, -1), unique_indices=True),
-        owed.at[nodes].set(jnp.eye(d), unique_indices=True),
+        jnp.asarray(product.rows).at[places].set(rows, unique_indices=True, mode="drop"),
+        owed.at[places].set(jnp.eye(d), unique_indices=True, mode="drop"),
         product.log + log,
         # Settled before half the nodes can have met, so that the common motion hides nothing.
         product.load + jnp.maximum(2 * touched / n, 1 / _LONGEST_WAIT),

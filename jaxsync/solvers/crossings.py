@@ -88,6 +88,7 @@ class Samples:
 
     def crossing(self) -> Crossing:
         """Narrow the first bracket until the curve's own error is all that is left."""
+        before = np.inf
         for attempt in range(60):
             i, j = next(self.brackets(), (0, len(self.x) - 1))
             (low, high), (a, b) = self.x[[i, j]], self.value[[i, j]]
@@ -105,13 +106,27 @@ class Samples:
             if self.points > 2:
                 self.add(self._between(i, j, self.points))
                 continue
-            # Each value is costly, so bracket the straight-line guess, and halve now and then.
-            reach = max(width * 0.1 ** (1 + attempt), 3 * blur, 4e-12 * high)
-            pair = np.clip([guess - reach, guess + reach], low + width / 1e6, high - width / 1e6)
-            self.add(np.append(pair, (low + high) / 2) if attempt % 2 else pair)
+            # Each value is costly, so bracket the best guess, and halve if that has gained little.
+            curved = self._curved(guess)
+            centre, reach = curved, abs(curved - guess) / 3
+            if not low < curved < high:
+                centre, reach = guess, width / 10
+            reach = max(reach, 3 * blur, 4e-12 * high)
+            pair = np.clip([centre - reach, centre + reach], low + width / 1e6, high - width / 1e6)
+            self.add(np.append(pair, (low + high) / 2) if width > before / 2 else pair)
+            before = width
         if not (self.statistical and straight):
             return Crossing(float(guess), float(max(guess - low, high - guess)), bool(a > 0))
         return self._fitted(i, j)
+
+    def _curved(self, guess: float) -> float:
+        """The zero by inverse interpolation in the three samples nearest to a `guess`, or NaN."""
+        if len(self.x) < 3:
+            return np.nan
+        near = np.argsort(abs(self.x - guess))[:3]
+        a, b, c = self.value[near], np.roll(self.value[near], 1), np.roll(self.value[near], 2)
+        with np.errstate(all="ignore"):
+            return float(guess + (self.x[near] - guess) @ (b * c / ((a - b) * (a - c))))
 
     def _fitted(self, i: int, j: int) -> Crossing:
         """The zero of a line through a bracket. Its samples share the noise of one orbit, which

@@ -45,9 +45,10 @@ def by_magnus(system: Periodic, steps: Array, reverse: bool = False, fold: Any =
 
     def block(index: Array, product: Scaled) -> Scaled:
         first = index * _RESCALE_EVERY
+        factor = over(origin + (first + jnp.arange(_RESCALE_EVERY)) / steps, 1 / steps)
 
         def step(i: Array, y: Any) -> Any:
-            return matmul(over(origin + (first + i) / steps, 1 / steps), y)
+            return matmul(factor(i), y)
 
         count = jnp.minimum(_RESCALE_EVERY, taken - first)
         if reverse:

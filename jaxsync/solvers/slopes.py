@@ -64,11 +64,10 @@ def _length(track: Track) -> int:
 
 def _block(inputs: Any) -> tuple[Vectors, Array]:
     scheme, tangents, switches, cut, coupling, vectors, steps = inputs
-    leg = scheme.legs(tangents, switches, 1, float)
 
     def step(vectors: Vectors, table: Table) -> tuple[Vectors, Array]:
         table = table if coupling is None else table._replace(coupling=coupling)
-        return leg(table, 0, _restarted(vectors, cut))
+        return scheme.legs(tangents, switches, table, 1, float)(0, _restarted(vectors, cut))
 
     return lax.scan(step, vectors, steps)
 

@@ -6,7 +6,7 @@ second time in half steps, which measures the bias of the step.
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from .._checks import arrays_for, is_traced, on_host
 from ..numerics.loops import persist, select
 from ..numerics.march import Position
 from ..numerics.statistics import BINS, Window, coarsened, scatter
-from ..variational.tables import Cursor, Track
+from ..variational.tables import Cursor, Piece, Track
 from ..variational.tangents import Tangents
 from .estimate import Options
 from .steps import Batch, Run, Scheme, Tally, advance
@@ -31,6 +31,7 @@ _WINDOWS = jax.tree.map(
 )
 _STEPS_PER_BIN = 128
 _SHAKE = 1e-9
+Record = Callable[[Position, Any], tuple[Piece, Position]]
 
 
 def bins_until(stage: Any) -> Any:
@@ -66,6 +67,19 @@ class Plan(NamedTuple):
     def end(self, stage: Any) -> Any:
         return bins_until(stage) * self.spacing(stage) * (stage >= 0)
 
+    def audited(self, stage: Any, tangents: Tangents) -> Any:
+        """The time at the end of a stage for which a twin runs too."""
+        xp, slow = (
+            arrays_for(self, stage),
+            tangents.mixes and tangents.clock().slowest > self.spacing(0),
+        )
+        share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
+        wanted = not self.track.discrete or tangents.mixes or stage == 0
+        return share * (self.end(stage) - self.end(stage - 1)) * wanted
+
+    def record(self, at: Position, stop: Any) -> tuple[Piece, Position]:
+        return self.track.orbit.record(at, stop, self.track.orbit.room)
+
     def blank(self, tangents: Tangents, lanes: int) -> Run:
         """All lanes start alike, so that they vary together."""
         shape, count = (self.track.dimension, tangents.parts), tangents.exponents
@@ -87,7 +101,13 @@ class Plan(NamedTuple):
 
 
 def _stream(
-    plan: Plan, stage: Any, at: Position, stop: Any, batches: Sequence[Batch], runs: Any
+    plan: Plan,
+    record: Record,
+    stage: Any,
+    at: Position,
+    stop: Any,
+    batches: Sequence[Batch],
+    runs: Any,
 ) -> tuple[Position, Any, list[Run]]:
     """Advance the orbit and the runs to `stop`, unless it fails or they all run out of steps."""
     track, limits = plan.track, (plan.spacing(stage), plan.limit)
@@ -100,7 +120,7 @@ def _stream(
 
     def one_piece(carry: Any) -> Any:
         at, _, runs = carry
-        piece, onward = track.orbit.record(at, stop, track.orbit.room)
+        piece, onward = record(at, stop)
         runs = [through(piece, at.t, *pair) for pair in zip(batches, runs, strict=True)]
         return onward, on_host(piece.fault), runs
 
@@ -141,7 +161,7 @@ class Outcome(NamedTuple):
 
 
 def run_stage(
-    plan: Plan, stage: Any, at: Position, batches: Sequence[Batch], runs: list[Run]
+    plan: Plan, record: Record, stage: Any, at: Position, batches: Sequence[Batch], runs: list[Run]
 ) -> tuple[Position, list[Outcome]]:
     """From where the last stage left the orbit and the runs.
 
@@ -150,11 +170,8 @@ def run_stage(
     therefore shaken a little, and on a slow network it runs all the way. The twin of a map sees the
     orbit slightly shaken.
     """
-    xp, tangents, discrete = arrays_for(plan, stage), batches[0].tangents, plan.track.discrete
-    begin, end = plan.end(stage - 1), plan.end(stage)
-    slow = tangents.mixes and tangents.clock().slowest > plan.spacing(0)
-    share = xp.where(stage == 0, xp.where(slow, 0.8, 0.1), xp.where(slow, 1, 0.1 * 0.87**stage))
-    audited = share * (end - begin) * (not discrete or tangents.mixes or stage == 0)
+    xp, discrete = arrays_for(plan, stage), plan.track.discrete
+    end, audited = plan.end(stage), plan.audited(stage, batches[0].tangents)
 
     def part(carry: Any) -> Any:
         """Up to the fork; then the twins; then the runs themselves."""
@@ -171,7 +188,7 @@ def run_stage(
         # A twin's steps are not counted, and it is spared if its run is over.
         spared = [r._replace(steps=xp.where(r.steps > plan.limit, np.inf, -1e15)) for r in runs]
         stop = end - audited * (count == 0)
-        after, met, done = _stream(plan, stage, at, stop, finer, select(twin, spared, runs))
+        after, met, done = _stream(plan, record, stage, at, stop, finer, select(twin, spared, runs))
         at, runs, twins = select(twin, (at, runs, done), (after, done, twins))
         return count + 1, at, xp.where(fault > 0, fault, met), *jax.tree.map(on_host, (runs, twins))
 

@@ -11,14 +11,15 @@ from jax import lax
 from jaxtyping import Float
 
 from .._types import Array
+from ..numerics.elementary import log
 from ..numerics.functions import compiled
 from ..numerics.loops import barrier, one_kernel, select
-from ..numerics.matrices import Scaled
+from ..numerics.matrices import Scaled, epsilon, matmul
 from ..numerics.statistics import binned
 from ..numerics.steppers import stepper
-from ..variational.generator import Links, Rows
+from ..variational.generator import Links, Rows, as_rows
 from ..variational.tables import Cursor, Piece, Table, Track
-from ..variational.tangents import Tangents, Vectors
+from ..variational.tangents import Frame, Pulls, Tangents, Vectors
 
 Rate = Callable[[int, Rows], Rows]
 
@@ -48,6 +49,10 @@ class Scheme(NamedTuple):
     solver: Any
     rtol: Any
 
+    @property
+    def is_classical(self) -> bool:
+        return self.solver is None and not self.discrete
+
     def step(self, h: Array, rate: Rate, rows: Rows) -> Rows:
         if self.discrete:
             return select(h > 0, rate(0, rows), rows)
@@ -63,31 +68,41 @@ class Scheme(NamedTuple):
 
         return stepper(self.solver, self.rtol)[0](field, jnp.zeros(()), jnp.ones(()), rows, None)[0]
 
+    def _taken(self, table: Table, pulls: Pulls, first: Any, steps: int, rows: Rows) -> Rows:
+        rates = table.rates(pulls, self.links, first, steps, jax.tree.leaves(rows)[0].dtype)
+
+        def step(k: Any, rows: Rows) -> Rows:
+            h, rate = rates(k)
+            rows = self.step(h, rate, rows)
+            return jax.tree.map(jnp.add, rows, rate(3, rows)) if table.jumps else rows
+
+        if steps == 1:
+            return step(0, rows)
+        # An unsigned counter spares each look-up a test for negative indices.
+        return lax.while_loop(
+            lambda c: c[0] < steps, lambda c: (c[0] + 1, step(*c)), (np.uint32(0), rows)
+        )[1]
+
     def legs(
-        self, tangents: Tangents, switches: Any, steps: int, dtype: Any
-    ) -> Callable[..., tuple[Vectors, Array]]:
-        """`leg(table, first, vectors)`, which takes so many `steps`, and returns the vectors at
-        unit length and how much they grew."""
-        pulls = tangents.pulls(switches or tangents.clock(), dtype)
+        self, tangents: Tangents, switches: Any, table: Table, steps: int, dtype: Any
+    ) -> Callable[[Any, Vectors], tuple[Vectors, Array]]:
+        """`leg(j, vectors)`, which takes the j-th so many `steps` of a table, and returns the
+        vectors at unit length and how much they grew."""
+        pulls, d = tangents.pulls(switches or tangents.clock(), dtype), len(table.own)
 
-        def leg(table: Table, first: Any, vectors: Vectors) -> tuple[Vectors, Array]:
-            rates = table.rates(pulls, self.links, first, steps, dtype)
-            rows = tangents.split(vectors)
-
-            def step(k: Any, rows: Rows) -> Rows:
-                h, rate = rates(k)
-                rows = self.step(h, rate, rows)
-                return jax.tree.map(jnp.add, rows, rate(3, rows)) if table.jumps else rows
-
-            if steps == 1:
-                rows = step(0, rows)
-            else:  # an unsigned counter spares each look-up a test for negative indices
-                rows = lax.while_loop(
-                    lambda c: c[0] < steps, lambda c: (c[0] + 1, step(*c)), (np.uint32(0), rows)
-                )[1]
+        def leg(j: Any, vectors: Vectors) -> tuple[Vectors, Array]:
+            rows = self._taken(table, pulls, j * steps, steps, tangents.split(vectors))
             return tangents.settle(tangents.join(rows, len(vectors)))
 
-        return leg
+        if not (isinstance(tangents, Frame) and d <= 4 and steps > 1 and self.is_classical):
+            return leg
+        # One small frame would leave the vector units idle, so they find all legs' propagators.
+        legs = table.by_leg(steps)
+        start = as_rows(jnp.eye(d)[..., None] + 0 * legs.edges[0])
+        propagators = barrier(jnp.stack(self._taken(legs, pulls, 0, steps, start)))
+        return lambda j, vectors: tangents.settle(
+            barrier(matmul(propagators[:, :, j, None], vectors))
+        )
 
 
 class Tally(NamedTuple):
@@ -130,18 +145,20 @@ def _through(
     """The vectors after one table, and their logarithmic growth in each of its legs. They are in
     blocks, with their lanes on the last axis."""
     steps = batch.tangents.leg(scheme.discrete)
+    if scheme.is_classical and isinstance(batch.tangents, Frame) and epsilon() < 1e-10:
+        steps *= 4  # since steps that pass the audit are short beside each of the frame's rates
     table = table._replace(own=table.own.astype(dtype), coupling=table.coupling.astype(dtype))
 
     def block(b: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tangents = batch.tangents.take(b * batch.width + np.arange(batch.width, dtype=np.uint32))
-        through = scheme.legs(tangents, batch.switches, steps, dtype)
+        through = scheme.legs(tangents, batch.switches, table, steps, dtype)
 
         def leg(j: Array, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
             (vectors, grown), (begin, end) = carry, table.span(j, steps)
             if tangents.mixes:
                 shaken = Scaled(vectors, batch.shake).shaken(batch.shake, begin / (end - begin))
                 vectors = shaken.matrix
-            vectors, size = through(table, j * steps, vectors)
+            vectors, size = through(j, vectors)
             return vectors, lax.dynamic_update_slice(grown, size[None, None], (j, b, 0 * j, 0 * j))
 
         own = carry[0][b].astype(dtype), carry[1]
@@ -151,7 +168,7 @@ def _through(
     shape = (len(table.edges) - 1) // steps, len(vectors), batch.tangents.exponents, batch.width
     start = vectors, jnp.ones(shape, dtype)
     vectors, grown = lax.fori_loop(np.uint32(0), batch.blocks.astype(np.uint32), block, start)
-    return vectors, barrier(jnp.log(grown.ravel())).astype(float).reshape(shape)
+    return vectors, barrier(log(grown.ravel())).astype(float).reshape(shape)
 
 
 def _counted(run: Run, table: Table, grown: Array, spacing: Any, discrete: bool) -> Run:

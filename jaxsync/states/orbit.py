@@ -83,8 +83,8 @@ class Piece(NamedTuple):
     def ends(self, index: Array) -> Any:
         """The rows before and after each of these steps, as columns."""
         rows, last = jnp.asarray(self.rows), self.steps.astype(np.uint32)
-        before, after = (jnp.minimum(index.astype(np.uint32) + k, last) for k in (0, 1))
-        return tuple(rows.at[k].get(mode="promise_in_bounds").T for k in (before, after))
+        both = barrier([jnp.minimum(index.astype(np.uint32) + k, last) for k in (0, 1)])
+        return tuple(rows.at[k].get(mode="promise_in_bounds").T for k in both)
 
     def is_chaotic(self) -> Any:
         """Whether the vector grew steadily, and by more than shear can explain."""

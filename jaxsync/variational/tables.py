@@ -69,6 +69,19 @@ class Table(NamedTuple):
         edges, times, own, coupling = pairs
         return Table(edges, times, own, coupling if self.coupling.ndim > 2 else None, None)  # type: ignore[arg-type]
 
+    def by_leg(self, steps: int) -> "Table":
+        """A table of so many `steps`, with all its legs side by side on a new last axis."""
+
+        def folded(x: Array) -> Array:
+            return barrier(
+                jnp.stack(
+                    [x[..., k::steps][..., : x.shape[-1] // steps] for k in range(steps + 1)], -2
+                )
+            )
+
+        edges, own = folded(self.edges), folded(self.own)
+        return Table(edges, edges, own, jnp.zeros(()), self.steps)
+
     def rates(
         self, pulls: Pulls, links: Links, first: Any, steps: int, dtype: Any
     ) -> Callable[[Array], tuple[Array, Callable[[int, Rows], Rows]]]:
@@ -85,10 +98,10 @@ class Table(NamedTuple):
 
             def rate(stage: int, rows: Rows) -> Rows:
                 if stage == 3:
-                    jump = self.own[..., 2, first + k]
+                    jump = self.own[:, :, 2, first + k]
                     return action(jump, jump, None, rows)
                 own, coupling = (
-                    m[..., stage % 2, first + k + stage // 2] if m.ndim > 2 else m
+                    m[:, :, stage % 2, first + k + stage // 2] if m.ndim > 2 else m
                     for m in (self.own, self.coupling)
                 )
                 if self.node is not None:

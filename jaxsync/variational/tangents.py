@@ -269,12 +269,14 @@ class Frame(Tangents):
         if len(vectors) > 6:
             q, r = jnp.linalg.qr(vectors[..., 0])
             return q[..., None], jnp.abs(jnp.diagonal(r))[:, None]
-        done: list[tuple[Array, Array]] = []
+        done: list[tuple[Array, Array]] = []  # each column, and that over its square
         for column in vectors.swapaxes(0, 1):
-            for previous, _ in done:
-                column = column - previous * sum(previous * column)
-            done.append(barrier(_unit(column)))
-        return jnp.stack([q for q, _ in done], 1), jnp.stack([size for _, size in done])
+            for previous, inverse in done:
+                column = column - previous * sum(inverse * column)
+            square = sum(column * column)
+            done.append((column, column / jnp.where(square > 0, square, 1)))
+        unit, size = _unit(barrier(jnp.hstack([column for column, _ in done])))
+        return unit[..., None], size[:, None]
 
 
 def tangents_of(net: Any, sigma: Array) -> Tangents:

@@ -46,14 +46,14 @@ def test_magnus_is_of_order_six(kind):
         step = pencil_step(traceless(base), traceless(direction), lambda t: jnp.sin(3 * t))
     field = lambda t, y: ((base + np.sin(3 * t) * direction) @ y.reshape(d, d)).ravel()  # noqa: E731
     exact = solve_ivp(field, (0, 1), np.eye(d).ravel(), "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
-    dense = jax.jit(lambda t, h: Scaled(step(t, h), 0.0).dense())
+    dense = jax.jit(lambda t, h: Scaled(step(jnp.array([t]), h)(0), 0.0).dense())
     products = (np.linalg.multi_dot([dense(k / n, 1 / n) for k in range(n)][::-1]) for n in (8, 16))
     errors = [np.abs(product.ravel() - exact).max() for product in products]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.3)
 
 
 def test_magnus_is_exact_in_one_step_on_a_constant_segment():
-    y = matrix_step(lambda t: jnp.asarray(A))(0.0, 7.0)
+    y = matrix_step(lambda t: jnp.asarray(A))(np.zeros(1), 7.0)(0)
     np.testing.assert_allclose(y, expm(7 * A), rtol=1e-12)
 
 

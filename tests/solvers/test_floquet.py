@@ -61,6 +61,17 @@ def test_errors_cover_the_truth_on_random_systems():
         assert found.error <= tol
 
 
+@pytest.mark.parametrize("waveform", ["sine", "triangle"])
+def test_half_a_period_is_enough_unless_the_matrices_share_an_eigenvector(waveform):
+    wave = {"sine": np.sin, "triangle": lambda x: 2 / np.pi * np.arcsin(np.sin(x))}[waveform]
+    h, net = np.array([[1.0, 0.5], [0.0, -0.3]]), N.two_group(11, 0.4, 0.7, waveform=waveform)
+    for corner in (0.0, 1e-12, 1e-6, 0.02, -0.02, 2.0):
+        own = np.array([[0.1, 3.0], [corner, -0.2]])
+        matrix = lambda t: own - (1 + 0.8 * wave(0.7 * t)) * h  # noqa: B023, E731
+        found = js.exponent(js.models.Linear(own, h), net, 1.0)
+        ref.assert_covers(found, ref.floquet_exponent(matrix, 2 * np.pi / 0.7), 1e-11)
+
+
 def test_colliding_multipliers_are_admitted(landau):
     sigma = (14.4 + np.sqrt(14.4**2 + 4 * 3.24)) / 6.48
     for found in (js.msf(landau, sigma), js.exponent(landau, N.two_group(activity=1e-300), sigma)):
