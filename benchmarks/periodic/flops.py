@@ -55,8 +55,8 @@ def mean_steps(points: np.ndarray) -> float:
         omega, activity, sigma = point
         problem = pose(model, js.networks.two_group(11, activity, omega), options)
         system = Periodic(problem.state, problem.net.single(0), sigma)
-        runs = refine(system, options, any_phase=True)[1].level + 1
-        return jnp.ceil(magnus_steps(system, options) / 2) * (2**runs - 1)  # of half a period
+        pairs = (refine(system, options, any_phase=True)[1].level + 1) // 2
+        return jnp.ceil(magnus_steps(system, options) / 2) * 3 * (2**pairs - 1)  # of half a period
 
     return float(jax.lax.map(steps, points.T).mean())
 

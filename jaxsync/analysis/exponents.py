@@ -13,6 +13,7 @@ from ..models.model import Model, check_model
 from ..networks.network import Network
 from ..networks.structure import separation
 from ..numerics.codes import Code
+from ..numerics.functions import held
 from ..numerics.matrices import Scaled, epsilon, largest
 from ..solvers.estimate import Estimate, Options, graded
 from ..states.kinds import Constant, OrbitError
@@ -123,6 +124,18 @@ def _constant_spectrum(state: Constant, options: Options) -> Estimate:
     return graded(value, error, options.is_met(value, error))
 
 
+def _with_rounding(spectrum: Estimate, options: Options, default: float) -> Estimate:
+    """One step of a map can shrink a direction so far that the first one's rounding shows."""
+    value, xp = held(spectrum.value), arrays_for(spectrum)
+    finite = xp.where(xp.isfinite(value), value, 0)
+    lost = epsilon() * xp.exp(xp.minimum(finite[0] - finite, 50))
+    spoiled = (lost > options.tolerance(default, finite)) & spectrum.ok
+    code = xp.where(spoiled, int(Code.TOLERANCE_NOT_MET), spectrum.code).astype(np.int8)
+    return dataclasses.replace(
+        spectrum, error=xp.hypot(spectrum.error, lost * xp.isfinite(value)), code=code
+    )
+
+
 def lyapunov_spectrum(
     model: Model,
     *,
@@ -156,6 +169,8 @@ def lyapunov_spectrum(
         found = differentiable(Averaged.of(state, k, options, default), np.zeros(()))
         order = arrays_for(found).argsort(-found.value)
         estimate = jax.tree.map(lambda x: arrays_for(order).asarray(x)[order], found)
+        if model.discrete:
+            estimate = _with_rounding(estimate, options, default)
     return published(
         estimate, model, scaling(options, default), method=method, name="Lyapunov exponents"
     )

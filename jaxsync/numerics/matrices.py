@@ -113,8 +113,9 @@ class Scaled(NamedTuple):
     def shaken(self, amount: Any, salt: Any) -> "Scaled":
         """Each entry moved by about `amount`, to find out how much rounding matters."""
         sign = amount * (2 * _scatter(salt) - 1.2)
-        if isinstance(self.matrix, Planar):
-            pattern: Any = Planar(*map(jnp.asarray, (0.9, -1.3, 0.7, 1.1)))
+        if isinstance(self.matrix, Planar):  # one pattern of so few entries could miss every time
+            sign = amount
+            pattern: Any = Planar(*(2 * _scatter(k * (salt + k)) - 1 for k in (1, 3, 7, 12)))
         else:
             index = jnp.arange(self.matrix.size, dtype=float).reshape(self.matrix.shape)
             index -= 1009 * jnp.floor((index + 0.5) / 1009)  # since % takes one number at a time

@@ -47,10 +47,16 @@ def _briefest(function: Callable[[Array, Array], Any], x: Array, spacings: Array
         times = start + spacing * jnp.arange(count)
         return jnp.nan_to_num(jax.vmap(lambda t: drives(function, t, x), out_axes=1)(times))
 
+    # Over a brief time a signal may change by no more than its rounding, which is that of its size
+    # at other times. One that grows without end must not drown all its events in that.
+    sizes = jnp.abs(jax.vmap(lambda step: sampled(0 * step, 64 * step, 1024))(spacings)).max(2)
+    sizes = jnp.minimum(sizes.max(0), 1e6 * jnp.sort(sizes, 0)[len(sizes) // 2])
+
     def width(spacing: Array, inputs: tuple[Array, Array]) -> Array:
         """What is only one sample wide is looked at more closely."""
-        index, values = inputs
-        floor, start = max(1e-5, 1e4 * epsilon()) * jnp.ptp(values), -1024 * spacing
+        (index, values), start = inputs, -1024 * spacing
+        rounding = 64 * epsilon() * jnp.maximum(sizes[index], jnp.abs(values).max())
+        floor = max(1e-5, 1e4 * epsilon()) * jnp.ptp(values) + rounding
         found, place = _narrowest(values, floor, 10)
 
         def closer(carry: Any) -> Any:

@@ -115,7 +115,7 @@ class Samples:
             pair = np.clip([centre - reach, centre + reach], low + width / 1e6, high - width / 1e6)
             self.add(np.append(pair, (low + high) / 2) if width > before / 2 else pair)
             before = width
-        if not (self.statistical and straight):
+        if not self.statistical or not np.isfinite(self.value[i : j + 1]).all():
             return Crossing(float(guess), float(max(guess - low, high - guess)), bool(a > 0))
         return self._fitted(i, j)
 
@@ -132,7 +132,7 @@ class Samples:
         """The zero of a line through a bracket. Its samples share the noise of one orbit, which
         moves the line as a whole, so having more of them does not lower the error."""
         x, value, error = (a[i : j + 1] for a in (self.x, self.value, self.error))
-        x, value, error = (a[np.isfinite(value + error)] for a in (x, value, error + 1e-300))
+        x, value, error = (a[np.isfinite(error)] for a in (x, value, error + 1e-300))
         slope, start = np.polyfit(x - x[0], value, 1, w=error.min() / error)
         bent = np.average(
             (value - start - slope * (x - x[0])) ** 2, weights=(error.min() / error) ** 2

@@ -22,6 +22,7 @@ from .monodromy import by_magnus, by_segments, by_solver, can_fold
 System = Any  # a `Periodic` or an `OnCycle`
 
 _SIGN_TOLERANCE = 1e-4  # at which a search for the sign alone begins
+_SHAKE = 128  # roundings for each step of the coarser of two Magnus runs
 MOST_STEPS = 2**28  # by default, for a 2×2 mode; larger systems get fewer
 
 
@@ -29,6 +30,7 @@ class _Scheme(NamedTuple):
     """A ladder of ever finer computations of one propagator.
 
     The error of a level is `share` of its distance from the level below, plus `rounding(level)`.
+    If they come `in_pairs`, only the odd levels are candidates.
     """
 
     product: Callable[[Any, Array, bool], Scaled]
@@ -36,6 +38,7 @@ class _Scheme(NamedTuple):
     rounding: Callable[[Array], Any]
     has_level: Callable[[Array], Any]
     too_long: Any = False
+    in_pairs: bool = False
 
 
 def magnus_steps(system: Any, options: Options) -> Array:
@@ -58,7 +61,8 @@ def magnus_steps(system: Any, options: Options) -> Array:
         * (rate + 0.3 * pace) ** 2
     )
     accurate = jnp.exp(jnp.log(root.astype(jnp.float32)) / 3)
-    return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), rate)
+    # With longer steps the next term can cancel the leading one, and two runs agree by chance.
+    return jnp.maximum(jnp.maximum(accurate, 3.0 * harmonics), 2 * rate)
 
 
 def _first_tolerance(options: Options) -> Any:
@@ -93,12 +97,21 @@ def _scheme(system: Any, options: Options, *, any_phase: bool) -> _Scheme:
         first = pieces * eqxi.unvmap_max(
             jnp.ceil(jnp.where(too_long, 1, wanted) / pieces).astype(int)
         )
+
+        def steps(level: Array) -> Array:
+            return first << ((level + 1) // 2)
+
+        # Only a share of the distance counts, and rounding does not fall with the step as the rest
+        # does. So each finer run is compared with one of its own that is shaken so much harder.
         return _Scheme(
-            lambda system, level, reverse: by_magnus(system, first << level, reverse, fold),
+            lambda system, level, reverse: by_magnus(
+                system, steps(level), reverse, fold, _SHAKE * eps * (1 - level % 2)
+            ),
             1 / 16,  # halving the step leaves 1/63 of the difference; the rest is a margin
-            lambda level: eps * (4 + 16 * fold + (first << level) / 8 + jnp.sqrt(first << level)),
-            lambda level: (first << level) <= limit,
+            lambda level: eps * (4 + steps(level) / 8 + jnp.sqrt(steps(level))),
+            lambda level: steps(level | 1) <= limit,
             too_long,
+            in_pairs=True,
         )
     if not is_adaptive(system, options):
         return _Scheme(
@@ -176,12 +189,16 @@ def refine(system: System, options: Options, *, any_phase: bool = False) -> tupl
         def judge() -> Any:
             rounding = scheme.rounding(level)
             growth, error, gap = compare(product, twin, scheme.share, rounding)
-            improving = (gap < last_gap / 3) | ((level < 4) & (gap > 1e3 * rounding))
+            improving = (gap < last_gap / 3) | (
+                (level < (6 if scheme.in_pairs else 4)) & (gap > 1e3 * rounding)
+            )
             met = options.is_met(_exponent(system, product, growth), error / cycle)
             more = ~met & improving & (scheme.share * gap > rounding)
             return active & more, gap, select(active, (growth, error, level, product), best)
 
-        active, gap, best = lax.cond(level > 0, judge, lambda: (active, last_gap, best))
+        active, gap, best = lax.cond(
+            level % 2 > 0 if scheme.in_pairs else level > 0, judge, lambda: (active, last_gap, best)
+        )
         return level + 1, active, product, gap, best
 
     def unfinished(carry: Any) -> Array:

@@ -33,9 +33,12 @@ def can_fold(system: Periodic) -> Any:
     return eqxi.unvmap_all(can_reverse(*system.pencil()))
 
 
-def by_magnus(system: Periodic, steps: Array, reverse: bool = False, fold: Any = False) -> Scaled:
+def by_magnus(
+    system: Periodic, steps: Array, reverse: bool = False, fold: Any = False, noise: Any = 0.0
+) -> Scaled:
     """For a smooth flow: equal Magnus steps, with time rescaled to one period. If it may `fold`,
-    their number must be even, and the period begins at the waveform's pivot."""
+    their number must be even, and the period begins at the waveform's pivot. `noise` imitates
+    the rounding of each step."""
     if system.is_planar:
         over = pencil_step(*system.pencil(), lambda phase: system.wave.value(0, phase))
     else:
@@ -57,13 +60,16 @@ def by_magnus(system: Periodic, steps: Array, reverse: bool = False, fold: Any =
         else:
             y = repeat(count, step, product.matrix)
         # A part that underflows would vanish from every run alike, and so escape the comparison.
-        return Scaled(y, product.log).halved().shaken(epsilon() / 4, first + steps)
+        shake = epsilon() / 4 + noise * jnp.sqrt(count.astype(float))
+        return Scaled(y, product.log).halved().shaken(shake, first + steps)
 
     blocks = -(-taken // _RESCALE_EVERY)
     part = _run(lambda product: repeat(blocks, block, product, reverse=reverse), start, reverse)
     if fold is False:
         return part
-    rest = Scaled(in_reverse(part.matrix, *system.pencil()), part.log).shaken(4 * epsilon(), steps)
+    rest = Scaled(in_reverse(part.matrix, *system.pencil()), part.log).shaken(
+        4 * (epsilon() + noise), 2 * steps + 1
+    )
     return barrier(select(fold, Scaled(rest.matrix @ part.matrix, 2 * part.log), part)).halved()
 
 

@@ -55,6 +55,19 @@ def test_a_map_that_shifts_out_its_bits_does_not_collapse():
     assert_covers(js.lyapunov_spectrum(js.Map(skewed, 1.0, 0.3)), [1.5 * np.log(2)])
 
 
+def test_an_exponent_far_below_the_first_admits_its_rounding():
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+
+    def henon(t, state, b):
+        x, y = turn.T @ state
+        return turn @ jnp.array([1 - 1.4 * x * x + y, b * x])
+
+    for b in (1e-12, 1e-15):
+        found = js.lyapunov_spectrum(js.Map(henon, np.eye(2), [0.1, 0.1], b))
+        assert abs(found.value.sum() - np.log(b)) <= 3 * found.error.sum()
+        assert found.ok[1] == (b > 1e-13)
+
+
 def test_a_diverging_orbit_is_an_error():
     with pytest.raises(ValueError, match="diverges"):
         js.msf(M.Henon(a=2.5), 0.5)
@@ -82,7 +95,7 @@ def test_rossler_msf_and_its_summary():
     summary = js.msf_summary(model, alpha_max=8)
     assert_covers(summary.zeros, [0.185, 4.612], 0.005)
     assert len(summary.intervals) == 1 and summary.undecided == []
-    assert abs(summary.curvature.value + 0.45) < 3 * summary.curvature.error < 0.35
+    assert abs(summary.curvature.value + 0.45) < 3 * summary.curvature.error < 0.4
 
 
 @pytest.mark.parametrize("dwell", [1, 10, 1000])

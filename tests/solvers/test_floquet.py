@@ -72,6 +72,14 @@ def test_half_a_period_is_enough_unless_the_matrices_share_an_eigenvector(wavefo
         ref.assert_covers(found, ref.floquet_exponent(matrix, 2 * np.pi / 0.7), 1e-11)
 
 
+def test_rounding_that_is_amplified_as_two_directions_take_turns_is_in_the_error():
+    own = [[1.1560213293593171, 0.6755571173148464], [-0.04360415474160787, 0.7105063501054972]]
+    h = [[0.49795469632573663, -2.7562186208395225], [-0.6552374235538757, 0.7725838562704228]]
+    net = N.two_group(11, 0.7521927947507213, 0.053070729831612935)
+    found = js.exponent(js.models.Linear(own, h), net, 1.95184031325733)
+    assert abs(found.value - 2.6941373150) <= found.error < 1e-4  # from Taylor steps in 45 digits
+
+
 def test_colliding_multipliers_are_admitted(landau):
     sigma = (14.4 + np.sqrt(14.4**2 + 4 * 3.24)) / 6.48
     for found in (js.msf(landau, sigma), js.exponent(landau, N.two_group(activity=1e-300), sigma)):

@@ -127,6 +127,18 @@ def test_the_longest_step_follows_the_briefest_event(signal, least, most):
     assert least <= longest_step(function, np.ones(1)) <= most
 
 
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda t: jnp.tanh(3 * jnp.cos(t)),
+        lambda t: jnp.hypot(jnp.sin(t), jnp.cos(t)),
+        lambda t: jnp.tanh(1 - jnp.cos(t) ** 2),
+    ],
+)
+def test_rounding_is_not_taken_for_a_pulse(forcing):
+    assert js.Flow(lambda t, x, args: forcing(t) - x, [[1.0]], [0.0]).longest_step() > 0.05
+
+
 def test_pulses_are_not_stepped_over_at_rest():
     node = js.Flow(lambda t, x, _: (narrow(t) - 0.05) * x, 1.0, 0.0)
     assert_covers(js.msf(node, 0.0), 0.05)
