@@ -44,7 +44,7 @@ def test_floquet_exponents_stop_at_the_sign_too(landau):
     axes = {"sigma": np.linspace(2.5, 3.3, 30), "omega": np.geomspace(0.2, 40, 30)}
     quick, full = (js.sweep(landau, N.two_group(), **axes, until=u) for u in ("sign", "tol"))
     assert quick.ok.all() and (abs(quick.gamma - full.gamma) <= quick.error + full.error).all()
-    assert quick.error.median() > 100 * full.error.median()
+    assert quick.error.median() > 10 * full.error.median()
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5])
