@@ -12,6 +12,7 @@ from typing import Any
 from .cache import keep_programs
 
 _COMPILING = "/jax/core/compile/backend_compile_duration"
+_BRIEF = 0.3  # seconds
 
 
 def own_process() -> None:
@@ -33,7 +34,8 @@ def without_dask() -> None:
 
 @contextlib.contextmanager
 def importing(*modules: str) -> Iterator[None]:
-    """Loads these while XLA compiles, which it does without Python's lock."""
+    """Loads these while XLA compiles, which it does without Python's lock. A brief compilation is
+    let pass, since the imports would outlast it and hold up the tracing that follows."""
     import jax
 
     compiling, over = threading.Event(), threading.Event()
@@ -47,6 +49,9 @@ def importing(*modules: str) -> Iterator[None]:
             compiling.clear()
 
     def load() -> None:
+        compiling.wait()
+        while not (over.wait(_BRIEF) or compiling.is_set()):
+            compiling.wait()
         for module in modules:
             compiling.wait()
             if not over.is_set():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._checks import arrays_for
 from .._types import Array
 
 LN2 = math.log(2)
@@ -30,8 +31,9 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 def sine(turns: Any) -> Array:
     """sin 2π·turns."""
-    halves = jnp.floor(2 * turns + 0.5)
-    angle = jnp.pi * (2 * turns - halves) * (1 - 2 * (halves - 2 * jnp.floor(halves / 2)))
+    floor = arrays_for(turns).floor
+    halves = floor(2 * turns + 0.5)
+    angle = np.pi * (2 * turns - halves) * (1 - 2 * (halves - 2 * floor(halves / 2)))
     terms = range(11 if angle.dtype == np.float64 else 6)
     return angle * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in terms], angle * angle)
 

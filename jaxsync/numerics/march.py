@@ -62,6 +62,16 @@ def paired(error: Any, y0: Any, y1: Any) -> Array:
     return jnp.maximum(componentwise(error[0], y0[0], y1[0]), relative(error[1], y0[1], y1[1]))
 
 
+def _step_factor(excess: Array, order: float) -> Array:
+    """Roughly 0.85 / excess^(1/order), from 0.2, as for NaN, up to 5. Each step waits for this, so
+    it is worked out on the bits of the floats, which are nearly their logarithms."""
+    whole = np.dtype(f"int{8 * excess.dtype.itemsize}")
+    one, safe, least, most = np.array([1, 0.85, 0.2, 5], excess.dtype).view(whole)
+    above = lax.bitcast_convert_type(abs(excess), whole) - one
+    bits = safe - jnp.clip(above >> 7, -one >> 9, one >> 9) * round(128 / order)
+    return lax.bitcast_convert_type(jnp.clip(bits, least, most), excess.dtype)
+
+
 class Control(NamedTuple):
     """A step is kept if `measure(error, y0, y1)` is within `rtol`. If y is the state of a node that
     may jump, with its tangent vectors, that node is `switching`."""
@@ -103,15 +113,9 @@ class Control(NamedTuple):
         last = at.t + dt >= stop
         t1 = jnp.where(last, stop, at.t + dt)
         y1, error, onward = step(field, at.t, t1 - at.t, at.y, slope)
-        excess = barrier(self.measure(*lax.stop_gradient((error, at.y, y1))) / self.rtol)
+        excess = barrier(self.measure(*lax.stop_gradient((error, at.y, y1))) * (1 / self.rtol))
         keep = excess <= 1
-        # Square roots are far quicker than a power, and near enough to the default's fifth root.
-        ideal = (
-            0.85 / jnp.sqrt(jnp.sqrt(excess))
-            if self.solver is None
-            else 0.85 * excess ** (-1 / order)
-        )
-        factor = jnp.where(excess < jnp.inf, jnp.clip(ideal, 0.2, 5), 0.2)
+        factor = _step_factor(excess, order)
         proposal = jnp.where(last, t1 - at.t, dt) * factor
         # A step that was cut short to land on `stop` says little about the next one.
         proposal = jnp.where(keep & last, jnp.maximum(proposal, dt), proposal)

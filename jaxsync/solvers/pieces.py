@@ -12,6 +12,7 @@ from .stages import Plan
 
 # A piece and the position after it, under the place where it starts and the time that it aims for.
 _Item = tuple[tuple[float, ...], tuple[Piece, Position]]
+_AHEAD = 2**22  # numbers
 
 
 def _place(at: Position, stop: Any) -> tuple[float, ...]:
@@ -42,7 +43,8 @@ class Pieces:
             self.latest = next(self.coming, None)
         if self.latest is None or self.latest[0] != _place(at, stop):
             self.close()
-            self.coming = ahead(self._from(stage, at), 2)
+            size = self.plan.track.orbit.room * (2 + self.plan.track.dimension)
+            self.coming = ahead(self._from(stage, at), max(2, _AHEAD // size))
             self.latest = next(self.coming)
         return self.latest[1]
 

@@ -137,7 +137,7 @@ SNAPSHOTS = N.switching(np.random.default_rng(0).random((3, 4, 4)), 0.7)
 
 
 @pytest.mark.parametrize("net", [N.two_group(), N.two_group(waveform=[1, 0, -1]), SNAPSHOTS])
-def test_an_average_is_one_kernel_and_exports_for_cuda_with_no_host_callback(net, monkeypatch):
+def test_an_average_is_one_kernel_and_exports_for_cuda(net, monkeypatch):
     run, start = one_piece(net)
     verdicts, judge = [], loops._can_inline
     monkeypatch.setattr(loops, "_can_inline", lambda j: verdicts.append(judge(j)) or verdicts[-1])

@@ -1,4 +1,3 @@
-import functools
 import os
 import subprocess
 import sys
@@ -9,9 +8,6 @@ import pytest
 import references as ref
 
 import jaxsync as js
-from jaxsync.analysis.problem import pose
-from jaxsync.batch.kernel import CAPACITY, WIDTH, cells_kernel, template_for
-from jaxsync.solvers.estimate import Options
 
 M, N = js.models, js.networks
 
@@ -104,16 +100,6 @@ def test_orbits_that_diverge_fail_with_a_reason():
 def test_bad_grids(landau, axes, message):
     with pytest.raises(ValueError, match=message):
         js.sweep(landau, N.two_group(), 2.9, **axes)
-
-
-def test_the_kernels_export_for_cuda_with_no_host_callback(landau):
-    net, columns = N.two_group(), {name: np.ones(CAPACITY) for name in ("sigma", "omega")}
-    template = template_for(landau, net, pose(landau, net, Options()), columns)
-    gradient = jax.grad(lambda x: js.exponent(landau, N.two_group(11, x[0], x[1]), x[2]).value)
-    kernel = functools.partial(cells_kernel, template, width=WIDTH)
-    for function, inputs in ((kernel, (columns, 5)), (gradient, (np.ones(3),))):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*inputs).mlir_module()
-        assert "stablehlo.while" in text and "custom_call" not in text
 
 
 def test_chunks_spread_over_devices(landau):

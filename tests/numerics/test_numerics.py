@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from jaxsync.numerics.magnus import matrix_step, pencil_step
+from jaxsync.numerics.march import _step_factor
 from jaxsync.numerics.matrices import Scaled, exponential, log_radius, power
 from jaxsync.numerics.planar import Planar, Traceless
 from jaxsync.numerics.statistics import BINS, Window, binned, coarsened
@@ -50,6 +51,17 @@ def test_magnus_is_of_order_six(kind):
     products = (np.linalg.multi_dot([dense(k / n, 1 / n) for k in range(n)][::-1]) for n in (8, 16))
     errors = [np.abs(product.ravel() - exact).max() for product in products]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("order", [1, 2, 5, 9])
+def test_the_next_step_follows_the_error(dtype, order):
+    excess = np.append(np.geomspace(1e-30, 1e30, 2001), [0, np.inf, np.nan, -np.nan]).astype(dtype)
+    with np.errstate(divide="ignore"):
+        ideal = np.nan_to_num(np.clip(0.85 * excess.astype(float) ** (-1 / order), 0.2, 5), nan=0.2)
+    factor = _step_factor(jnp.asarray(excess), order)
+    np.testing.assert_allclose(factor, ideal, rtol=0.13)
+    assert factor.dtype == dtype and (factor[excess > 1] < 0.86).all()
 
 
 def test_magnus_is_exact_in_one_step_on_a_constant_segment():
