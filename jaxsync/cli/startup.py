@@ -7,6 +7,7 @@ import importlib
 import sys
 import threading
 from collections.abc import Iterator
+from importlib.machinery import PathFinder
 from typing import Any
 
 from .cache import keep_programs
@@ -26,10 +27,16 @@ def own_process() -> None:
     keep_programs()
 
 
+class _AllButDask(PathFinder):
+    @classmethod
+    def find_spec(cls, name: str, path: Any = None, target: Any = None) -> Any:
+        return None if name in ("dask", "distributed") else super().find_spec(name, path, target)
+
+
 def without_dask() -> None:
-    """xarray would take a second to import it, only to see that no array is one of its own."""
-    for name in ("dask", "distributed"):
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    """As if it were not installed. xarray would take a second to import it, only to see that no
+    array is one of its own."""
+    sys.meta_path[:] = [_AllButDask if each is PathFinder else each for each in sys.meta_path]
 
 
 @contextlib.contextmanager

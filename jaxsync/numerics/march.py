@@ -67,7 +67,7 @@ def _step_factor(excess: Array, order: float) -> Array:
     it is worked out on the bits of the floats, which are nearly their logarithms."""
     whole = np.dtype(f"int{8 * excess.dtype.itemsize}")
     one, safe, least, most = np.array([1, 0.85, 0.2, 5], excess.dtype).view(whole)
-    above = lax.bitcast_convert_type(abs(excess), whole) - one
+    above = lax.bitcast_convert_type(jnp.abs(excess), whole) - one
     bits = safe - jnp.clip(above >> 7, -one >> 9, one >> 9) * round(128 / order)
     return lax.bitcast_convert_type(jnp.clip(bits, least, most), excess.dtype)
 

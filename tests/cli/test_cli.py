@@ -194,6 +194,13 @@ def test_a_refusal_leaves_nothing_running(tmp_path):
     assert done.returncode == 2 and done.stderr.count("\n") == 1
 
 
+def test_a_process_of_its_own_writes_its_files_without_loading_dask(tmp_path):
+    words = "-X importtime -m jaxsync sweep --sigma 2.8,2.9".split()  # noqa: SIM905
+    done = subprocess.run([sys.executable, *words], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "xarray.core" in done.stderr and "dask.base" not in done.stderr
+    assert js.load(tmp_path / "sweep.nc").ok.all() and (tmp_path / "sweep.png").exists()
+
+
 def test_tables(run):
     run("sweep --sigma 2.8,2.9 --omega 1,5 --out s.csv")
     gamma = pd.read_csv("s.csv").query("sigma == 2.9 and omega == 1").gamma.item()
