@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from .._types import Array
 from .codes import Code
 from .loops import select
+from .matrices import epsilon, largest
 
 
 class Switching(Protocol):
@@ -27,6 +28,15 @@ def waits(node: Switching, t: Array, x: Array) -> tuple[Array, Array]:
     level, rate = jax.jvp(lambda t, x: node.levels(t, x)[0], (t, x), motion)
     wait = -level / jnp.where(rate == 0, jnp.nan, rate)
     return jnp.where(wait >= 0, wait, jnp.inf), rate
+
+
+def vagueness(node: Switching, t: Array, x: Array) -> Array:
+    """The time in which the state, or its distance from the next surface, moves by one rounding."""
+    wait, rate = waits(node, t, x)
+    slopes = jax.jacfwd(lambda x: node.levels(t, x)[0])(x)
+    each = jnp.where(wait == wait.min(), (abs(slopes) * abs(x)).sum(1) / abs(rate), 0)
+    overall = largest(x) / largest(node.dynamics(t, x))
+    return epsilon() * jnp.fmax(overall, jnp.where(wait < jnp.inf, each, 0).max())
 
 
 def differ(node: Switching, before: tuple[Array, Array], after: tuple[Array, Array]) -> Array:

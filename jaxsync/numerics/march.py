@@ -16,9 +16,9 @@ from jax import lax
 
 from .._checks import arrays_for
 from .._types import Array
-from .jumps import Switching, differ, hop, waits
+from .jumps import Switching, differ, hop, vagueness, waits
 from .loops import barrier, loop, one_kernel, select
-from .matrices import Scaled, epsilon, largest, matmul
+from .matrices import Scaled, epsilon, matmul
 from .steppers import Field, stepper
 
 # An accepted step changes a solution by a factor of about e³ at most, so this many stay in range.
@@ -89,7 +89,7 @@ class Control(NamedTuple):
         node, t, x = self.switching, at.t, at.y[0]
         wait, natural = waits(node, t, x)[0].min(), jnp.minimum(at.dt, self.longest)
         # A hop must move the time and the state by more than their rounding.
-        rounding = 8 * epsilon() * largest(x) / largest(node.dynamics(t, x))
+        rounding = 8 * vagueness(node, t, x)
         tiny = jnp.fmin(rounding, epsilon() ** 0.5 * natural) + 1e-3 * self.rtol * natural
         tiny += 8 * epsilon() * (jnp.abs(t) + 1e-15)
         wait, natural, tiny = lax.stop_gradient((wait, natural, tiny))

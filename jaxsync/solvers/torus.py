@@ -30,7 +30,7 @@ TOLERANCE = 1e-6
 _BLOCK = 32  # phases that are integrated together, and that the coarsest table has
 _LEVELS = 8  # how often their number may double
 _RESONANT = 128  # the largest q of a resonance
-_LEG = 8  # factors between rescalings
+_LEG = 8  # the most factors between rescalings
 _STENCIL = np.arange(-3, 5)
 _WEIGHTS = np.array([-1.0, 7, -21, 35, -35, 21, -7, 1]) / 5040  # of Lagrange's formula on it
 _STARTS = np.arange(8) / 8  # in units of 1/q
@@ -100,12 +100,17 @@ def _products(table: Array, count: Array, p: Array, q: Array) -> Scaled:
         matrix = barrier(sum(near[k, ..., None] * weight for k, weight in enumerate(weights)))
         return matmul(matrix, product), phase + jnp.where(phase + p < q, p, p - q)
 
+    # Strong, slow coupling makes some factors tiny, and a leg of those must not underflow.
+    least = jnp.maximum(abs(table).max((1, 2)).min(), tiny := jnp.finfo(table.dtype).tiny)
+    length = jnp.clip(jnp.floor(math.log(tiny) / 2 / jnp.log(least / 2)), 1, _LEG)
+
     def leg(k: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
-        matrix, phase = repeat(jnp.minimum(_LEG, q - _LEG * k), factor, (carry[0].matrix, carry[1]))
+        factors = jnp.minimum(length, q - length * k)
+        matrix, phase = repeat(factors, factor, (carry[0].matrix, carry[1]))
         return Scaled.of(matrix, carry[0].log), phase
 
     start = Scaled(jnp.eye(table.shape[1])[..., None] + 0 * _STARTS, jnp.zeros(())), jnp.zeros(())
-    return one_kernel(lambda carry: repeat(q / _LEG, leg, carry), start)[0]
+    return one_kernel(lambda carry: repeat(q / length, leg, carry), start)[0]
 
 
 def _mean_log_radius(products: Scaled) -> Array:
@@ -158,4 +163,5 @@ def torus_exponent(system: OnCycle, options: Options) -> tuple[Array, Array, Arr
 
     start = jnp.zeros((), int), jnp.zeros(()), *[jnp.array(jnp.inf)] * 3
     _, _, value, _, error = lax.while_loop(going, climb, start)
-    return value, error, jnp.where(jnp.isnan(value), int(Code.STEP_LIMIT), 0)
+    failure = jnp.where(jnp.isinf(value), int(Code.NOT_FINITE), 0)
+    return value, error, jnp.where(jnp.isnan(value), int(Code.STEP_LIMIT), failure)

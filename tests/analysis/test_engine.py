@@ -119,6 +119,11 @@ def test_a_cycle_on_a_periodic_network_meets_its_tolerance(waveform):
     assert grid.gamma.sel(sigma=0.5, omega=4).item() == pytest.approx(expected, abs=2e-6)
 
 
+def test_a_cycle_under_strong_and_slow_coupling():
+    found = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), 15.0)
+    assert abs(found.value + 15) <= found.error < 1e-6
+
+
 def one_piece(net):
     job = pose(M.Rossler(), net, Options()).averaged()
     tangents = job.tangents(np.ones(32)).take(np.arange(24))

@@ -71,6 +71,16 @@ def test_a_relay_cycle_gets_its_saltation_matrix():
     assert_covers(js.lyapunov_spectrum(RELAY), [0, -0.1])
 
 
+def test_a_surface_that_a_slow_variable_crosses():
+    def f(t, x, _):
+        radial, decay = 1 - x[0] ** 2 - x[1] ** 2, jnp.where(x[2] > 1, -1.0, -0.2)
+        slow = 1 - x[2] + 1e-3 * (x[0] + x[1])  # which is above 1 for half of the time
+        return jnp.array([x[0] * radial - x[1], x[1] * radial + x[0], slow, decay * x[3]])
+
+    found = js.msf(js.Flow(f, np.diag([1.0, 1, 1, 0]), [0.6, 0.8, 1.2, 0]), 3.0)
+    assert abs(found.value + 0.6) <= found.error < 1e-8
+
+
 def test_a_node_that_comes_to_rest_between_jumps_in_time():
     node = js.Flow(lambda t, x, _: jnp.where(t % 100 < 1, 2.0, 1.0) - x, 1.0, 0.5)
     assert_covers(js.msf(node, 0.5), -1.5)
