@@ -149,7 +149,9 @@ def lyapunov_spectrum(
     """The d Lyapunov exponents of one uncoupled node, largest first.
 
     With `k`, only the first k are computed, at a cost that follows k. A forced node has no extra
-    exponent for time, and a complex variable has two. The other keywords are those of `exponent`.
+    exponent for time, and a complex variable has two. For a map, −inf marks a direction that one
+    step shrinks to nothing, or below the rounding of the others. The other keywords are those of
+    `exponent`.
 
     >>> js.lyapunov_spectrum(js.models.Henon()).value.round(2)
     Array([ 0.42, -1.62], dtype=float64)

@@ -62,7 +62,7 @@ def test_an_exponent_far_below_the_first_admits_its_rounding():
         x, y = turn.T @ state
         return turn @ jnp.array([1 - 1.4 * x * x + y, b * x])
 
-    for b in (1e-12, 1e-15):
+    for b in (1e-12, 1e-14):
         found = js.lyapunov_spectrum(js.Map(henon, np.eye(2), [0.1, 0.1], b))
         assert abs(found.value.sum() - np.log(b)) <= 3 * found.error.sum()
         assert found.ok[1] == (b > 1e-13)
