@@ -14,7 +14,7 @@ from jax.extend.core import find_top_trace
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._checks import is_traced
-from .keeping import recalled
+from .keeping import recalled, uncommitted
 
 Result = TypeVar("Result")
 
@@ -49,8 +49,9 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         static = (
             (x, type(x)) if a is None else (None, None) for x, a in zip(leaves, arrays, strict=True)
         )
-        outermost = type(find_top_trace(())).__name__ == "EvalTrace"
-        return (alone if outermost else nested)(arrays, tuple(static), structure)
+        if type(find_top_trace(())).__name__ != "EvalTrace":
+            return nested(arrays, tuple(static), structure)
+        return alone(uncommitted(arrays), tuple(static), structure)
 
     return split
 

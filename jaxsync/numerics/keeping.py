@@ -20,6 +20,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._checks import is_key
 from .._files import atomic
 from .recording import Recorded
 
@@ -135,9 +136,24 @@ def _contents(place: Path, function: Callable[..., Any], arguments: Any) -> byte
     return contents
 
 
+def _is_keeping() -> bool:
+    return folder is not None and jax.default_backend() == "cpu"
+
+
+def uncommitted(arrays: list[Any]) -> list[Any]:
+    """A kept program's results are committed to their device, and `jit` would compile anew for each
+    mix of those and other arrays."""
+    if not _is_keeping():
+        return arrays
+    return [
+        np.asarray(x) if isinstance(x, jax.Array) and not is_key(x) and x.committed else x
+        for x in arrays
+    ]
+
+
 def recalled(function: Callable[..., Any], arguments: Any) -> Any:
     """`function(*arguments)` under `jit`, from the folder if it can be. It has no derivatives."""
-    if folder is not None and jax.default_backend() == "cpu":
+    if folder is not None and _is_keeping():
         # JAX refuses to export calls to the host and to some libraries.
         with contextlib.suppress(_Opaque, NotImplementedError, ValueError):
             results, _, program = _contents(folder, function, arguments).partition(b"\n")

@@ -101,7 +101,7 @@ def _products(table: Array, count: Array, p: Array, q: Array) -> Scaled:
         return matmul(matrix, product), phase + jnp.where(phase + p < q, p, p - q)
 
     # Strong, slow coupling makes some factors tiny, and a leg of those must not underflow.
-    least = jnp.maximum(abs(table).max((1, 2)).min(), tiny := jnp.finfo(table.dtype).tiny)
+    least = jnp.maximum(jnp.abs(table).max((1, 2)).min(), tiny := jnp.finfo(table.dtype).tiny)
     length = jnp.clip(jnp.floor(math.log(tiny) / 2 / jnp.log(least / 2)), 1, _LEG)
 
     def leg(k: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:

@@ -47,6 +47,14 @@ def test_programs_are_used_again_until_the_model_is_edited_or_a_file_is_damaged(
     assert msf("plain", rate=-2.0)[0] == -2
 
 
+def test_a_kept_program_is_compiled_once(tmp_path):
+    env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    words = [sys.executable, "-m", "jaxsync", "exponent", "--model", "Rossler"]
+    subprocess.run(words, env=env | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
+    for name in ("advance", "_record"):
+        assert len(list(tmp_path.glob(f"jaxsync/jit_{name}-*-cache"))) == 1
+
+
 def test_an_edit_of_a_custom_derivative_is_seen(msf):
     np.testing.assert_array_equal(
         [msf("custom", slope=s)[0] for s in (-1.0, -1.0005)], [-1, -1.0005]
