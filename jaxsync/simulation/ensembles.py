@@ -101,8 +101,8 @@ def follow(
     times, last = np.broadcast_to(times, shape), times[..., -1]
     sizes = (setup.net.n * keep_state, model.dimension), (), (len(model.angles),)
     record, done = Record(*(np.empty(shape + size) for size in sizes)), np.zeros(len(seeds), int)
-    each = record.states[:, 0].size + len(seeds)
-    ahead = np.arange(np.clip(2**21 // each, 1, min(shape[1], 1024)))
+    # A call looks at the whole state once for each of these times, even those it does not reach.
+    ahead = np.arange(np.clip(2**20 // runs.at.y.size, 1, min(shape[1], 1024)))
     steps = STRIDE * (16 if runs.at.y.size <= 512 and setup.solver is None else 1)
     longest, stuck = model.longest_step(), np.zeros(len(seeds), bool)
     may_stick, mark = model.switching() is not None, runs.at
