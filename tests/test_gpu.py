@@ -59,6 +59,7 @@ def assert_lowers(function, *arguments):
 
     text = jax.jit(flat).trace(*leaves).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
+    return text
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -73,12 +74,13 @@ def test_a_kernel_lowers_for_cuda(name, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(Reached) as reached:
         patch.setattr(importlib.import_module(module), attribute, stop)
         call()
-    assert_lowers(kernel, *reached.value.args)
+    text = assert_lowers(kernel, *reached.value.args)
+    assert name != "Floquet cells" or "custom_call" not in text
 
 
 def test_a_gradient_lowers_for_cuda():
     gradient = jax.grad(lambda x: js.exponent(LANDAU, N.two_group(11, x[0], x[1]), x[2]).value)
-    assert_lowers(gradient, np.ones(3))
+    assert "custom_call" not in assert_lowers(gradient, np.ones(3))
 
 
 def test_a_call_to_the_host_does_not_lower():

@@ -20,10 +20,8 @@ Result = TypeVar("Result")
 
 OLD_CPU_COMPILER = jax.__version_info__[:2] == (0, 10)
 _COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # if the CPU has it
-if OLD_CPU_COMPILER:
-    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = (
-        False  # the older ones compile a third faster
-    )
+if OLD_CPU_COMPILER:  # whose older emitters compile a third faster
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
