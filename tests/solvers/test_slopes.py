@@ -20,8 +20,16 @@ def test_a_chaotic_gradient_by_the_activity_and_sigma_but_not_the_frequency():
         by_omega, by_activity, by_sigma = jax.grad(gamma, (0, 1, 2))(0.7, 0.3, 1.0)
     assert np.isnan(by_omega)
     assert by_activity == pytest.approx(0.393, rel=0.1)  # from differences of long runs
-    # Γ is rough in σ: such differences give −0.162, −0.151 and −0.159 over ±0.02, ±0.04 and ±0.1.
-    assert by_sigma == pytest.approx(-0.157, rel=0.15)
+    assert by_sigma == pytest.approx(-0.146, rel=0.1)
+
+
+@pytest.mark.parametrize(("sigma", "slope"), [(0.5, -0.457), (1.5, 0.351), (3.0, 1.803)])
+def test_a_chaotic_gradient_by_sigma_is_that_of_very_long_runs(sigma, slope):
+    """The slopes, and −0.146 at σ = 1, are differences over ±0.01 or less on one RK4 orbit of 1e7
+    time units or more, good to 0.002. Γ is too rough for a wider difference."""
+    net = N.two_group(11, 0.3, 0.7)
+    found = jax.grad(lambda sigma: js.exponent(M.Rossler(), net, sigma).value)(sigma)
+    assert found == pytest.approx(slope, rel=0.1)
 
 
 def test_a_chaotic_gradient_by_durations():
