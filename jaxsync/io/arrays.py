@@ -74,17 +74,25 @@ def _npz(data: bytes) -> dict[str, Entry]:
 def _mat(data: bytes) -> dict[str, Entry]:
     from scipy.io import loadmat, whosmat
 
+    def fetch(name: str) -> Any:
+        return loadmat(io.BytesIO(data), variable_names=[name], spmatrix=False)[name]
+
     def entry(name: str, shape: tuple[int, ...], kind: str) -> Entry:
         kind = (
             "other" if kind in _NOT_NUMERIC else kind if kind in ("cell", "sparse") else "numbers"
         )
-        return Entry(
-            shape,
-            kind,
-            lambda: loadmat(io.BytesIO(data), variable_names=[name], spmatrix=False)[name],
-        )
+        return Entry(shape, kind, lambda: fetch(name))
 
-    return {name: entry(name, shape, kind) for name, shape, kind in whosmat(io.BytesIO(data))}
+    variables = whosmat(io.BytesIO(data))
+    if [variable[1:] for variable in variables] == [((1, 1), "struct")]:
+        struct = fetch(variables[0][0])
+        return {name: _field(struct[name].item()) for name in struct.dtype.names or ()}
+    return {variable[0]: entry(*variable) for variable in variables}
+
+
+def _field(array: Any) -> Entry:
+    kind = {"O": "cell", "U": "other", "V": "other"}.get(array.dtype.kind, "numbers")
+    return Entry(array.shape, "sparse" if hasattr(array, "tocoo") else kind, lambda: array)
 
 
 def _mat_hdf5(data: bytes) -> dict[str, Entry]:

@@ -14,6 +14,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -148,6 +149,8 @@ def _opened(path: Path) -> xr.Dataset:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
+        with h5py.File(path) as file:  # h5netcdf would print a traceback if these are damaged
+            list(file.attrs)
         raw = xr.load_dataset(path, engine="h5netcdf", phony_dims="sort", decode_cf=False)
         return _decoded(raw, json.loads(raw.attrs.pop("jaxsync_verbatim", "[]")))
     except PermissionError:

@@ -85,6 +85,11 @@ def from_stack(
     if narrow and (options.columns is not None or stack.shape[1] < stack.shape[0]):
         return from_list(from_frame(pd.DataFrame(stack)), options, notes)
     options.refuse("a stack of matrices", "columns")
+    if stack.dtype.names:
+        raise ValueError(
+            f"The array is a struct with the fields {', '.join(stack.dtype.names)}. Save the "
+            "network as an array of its own; in MATLAB, with save(file, '-struct', name)."
+        )
     if stack.dtype.kind not in "biuf":
         raise ValueError(f"Weights must be real numbers, but the array holds {stack.dtype}.")
     stack = _time_first(stack, options.time_axis, notes)

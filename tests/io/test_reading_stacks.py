@@ -29,6 +29,17 @@ def weights(net):
     return np.asarray(net.waveform.values)
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array])
+def test_a_struct_that_is_alone_in_its_file_gives_its_fields(tmp_path, form):
+    path, matrix = tmp_path / "problem.mat", np.roll(np.diag([1.0, 2, 3]), 1, 0)
+    struct = {"title": "a ring", "A": form(matrix), "id": 7, "aux": {"notes": "none"}}
+    net = js.read_network(save(path, Problem=struct))
+    np.testing.assert_array_equal(net.laplacian(0.0), np.diag(matrix.sum(1)) - matrix)
+    assert js.read_network(save(path, B=np.ones((4, 4)), Problem=struct)).n == 4
+    with pytest.raises(ValueError, match=r"fields title, A, id, aux.*'-struct'"):
+        js.read_network(path, variable="Problem")
+
+
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat"])
 @pytest.mark.parametrize("axis", [0, 2])
 def test_the_shape_shows_the_time_axis_unless_it_is_a_cube(tmp_path, suffix, axis):

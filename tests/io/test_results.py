@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 
@@ -94,6 +95,17 @@ def test_newer_and_damaged_files_get_a_clear_message(tmp_path):
         file.attrs["jaxsync_format"] = 3
     with pytest.raises(ValueError, match="newer jaxsync"):
         js.load(path)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_damaged_attributes_print_no_traceback(tmp_path):
+    js.save(N.two_group(5), path := tmp_path / "net.nc")
+    data = bytearray(path.read_bytes())
+    data[data.index(b"OHDR") + 40] ^= 255  # in the header of the root group
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="is damaged"):
+        js.load(path)
+    gc.collect()
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
