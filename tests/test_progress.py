@@ -1,5 +1,4 @@
 import _thread
-import gc
 import signal
 import sys
 import threading
@@ -36,7 +35,6 @@ def interrupted(call, after):
 @pytest.mark.parametrize("name", LONG)
 def test_long_work_shows_a_bar_and_stops_with_its_threads(name, monkeypatch, capsys):
     LONG[name](30_000)
-    gc.callbacks[:] = [c for c in gc.callbacks if "hypothesis" not in c.__module__]  # eats Ctrl-C
     threads = set(threading.enumerate())
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert interrupted(LONG[name], 2.0) < 3

@@ -122,6 +122,8 @@ def test_a_cycle_on_a_periodic_network_meets_its_tolerance(waveform):
 def test_a_cycle_under_strong_and_slow_coupling():
     found = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), 15.0)
     assert abs(found.value + 15) <= found.error < 1e-6
+    beyond = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), 200.0)
+    assert not beyond.ok or abs(beyond.value + 200) <= beyond.error  # one cycle underflows
 
 
 def one_piece(net):
