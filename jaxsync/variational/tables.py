@@ -121,9 +121,9 @@ def _differentiated(node: Any, t: Array, x: Array, vectors: Array) -> Array:
 
 class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
-    of Dh along it, `neutral` as for a state, and `rough` whether Df jumps within steps. The
-    network's clock reads `tempo`·t + `offset`. A map's states are moved by a share `shake` of their
-    size, to find out whether rounding matters. Tables that are `lean` hold no Jacobians."""
+    of Dh along it, `neutral` as for a state, and `rough` whether f or Df jumps. The network's clock
+    reads `tempo`·t + `offset`. A map's states are moved by a share `shake` of their size, to find
+    out whether rounding matters. Tables that are `lean` hold no Jacobians."""
 
     orbit: Orbit
     start: Position
@@ -248,7 +248,8 @@ def _measure(orbit: Orbit, trial: Piece) -> tuple[Any, ...]:
     for _ in range(3):
         power = (power[..., None] * coupling[:, None] / size).sum(2)
     grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
-    return pace, grip, abs(losses) < 8, orbit.node.has_corners()
+    rough = orbit.node.has_corners() or orbit.node.switching() is not None
+    return pace, grip, abs(losses) < 8, rough
 
 
 def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, Any]:
