@@ -1,7 +1,7 @@
 """The headline designs, each from a fresh process, so that imports and compilation count.
 Only the file by which the process hands its design to this one is left out of the time.
 
-Each is made from five seeds, which takes most of an hour. SEEDS=1 in the environment takes one.
+Each is made from five seeds, which takes half an hour. SEEDS=1 in the environment takes one.
 """
 
 import os
