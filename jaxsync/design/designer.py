@@ -116,6 +116,13 @@ class Designer:
             if self._can_win(simple):
                 self._try(simple)
 
+    def _against_racer(self, simple: Finalist, best: Finalist) -> None:
+        """A race goes by how soon runs recover, so its best simple schedule may lose it and still
+        have the lower Γ. It is then tried too, from the same σ down."""
+        if self.judge.at(simple, best.scale).gamma < best.gamma:
+            tried = self.judge.tried(self.judge.linear(simple), best.scale, best.scale)
+            self.planner.kept.insert(0, tried)
+
     def _leading(self) -> Finalist:
         """Among equals the first wins, which is the simplest."""
         return min(self.planner.kept or [self.planner.static()], key=self.judge.rank)
@@ -131,6 +138,8 @@ class Designer:
                 widening = Widening(planner)
                 widening.run(planner.points_near(widening.family, [leading.net, *self.given]))
                 self.baseline = widening.baseline
+                if self.baseline is not None and not request.effort.is_over():
+                    self._against_racer(self.baseline[1], self._leading())
             if request.wants_basin:
                 self._look_within()
             if self._leading().shortfall and not request.effort.is_over():

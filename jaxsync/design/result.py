@@ -196,7 +196,7 @@ class Design(Tabular):
             (
                 "paper's sine",
                 f"gamma = {with_error(evidence.sine, evidence.sine_error)} "
-                f"(activity {evidence.sine_activity:.4g})",
+                f"(on all pairs, activity {evidence.sine_activity:.4g})",
             ),
             *simple,
             ("optimised", f"gamma = {with_error(self.gamma, self.error)}"),
