@@ -75,6 +75,8 @@ def test_a_design_for_the_basin_of_a_ring_leaves_no_waves():
     options = {"kick": "attractor", "t_end": 100.0, "steps": 10}
     design = js.optimize(model, D.Edges(graph=ring, omega=None, segments=8), 3.0, **options)
     assert design.verification.recovery["share"] >= 0.95
+    simple = design.verification.baseline
+    assert simple["gamma"] >= design.gamma - 1e-9 or simple["share"] < 1
     assert js.basin_stability(model, design.network, 3.0, t_end=100, runs=256, seed=5).value >= 0.93
     assert js.basin_stability(model, js.networks.static(ring), 3.0, t_end=100, runs=256).value < 0.9
 
