@@ -1,4 +1,5 @@
-"""The named arrays in a .npy, .npz or .mat file. Their shapes are known before any is loaded."""
+"""The named arrays in a .npy, .npz or .mat file. Their shapes are known before any is loaded, but
+for those inside a MATLAB cell or struct."""
 
 import io
 import math
