@@ -18,7 +18,7 @@ from .._checks import arrays_for
 from .._types import Array
 from .jumps import Switching, differ, hop, vagueness, waits
 from .loops import barrier, loop, one_kernel, select
-from .matrices import Scaled, epsilon, matmul
+from .matrices import Scaled, epsilon, largest, matmul
 from .steppers import Field, stepper
 
 # An accepted step changes a solution by a factor of about e³ at most, so this many stay in range.
@@ -45,9 +45,9 @@ class Position(NamedTuple):
 
 
 def relative(error: Array, y0: Array, y1: Array) -> Array:
-    """The largest error against the largest entry."""
-    size = jnp.maximum(jnp.abs(y0), jnp.abs(y1)).max()
-    return jnp.abs(error).max() / jnp.maximum(size, jnp.finfo(size.dtype).tiny)
+    """The largest error against the largest entry of its own matrix."""
+    size = largest(jnp.maximum(jnp.abs(y0), jnp.abs(y1)))
+    return (largest(error) / jnp.maximum(size, jnp.finfo(size.dtype).tiny)).max()
 
 
 def componentwise(error: Array, y0: Array, y1: Array) -> Array:
@@ -178,6 +178,6 @@ def propagate(
     def run(carry: Any) -> Any:
         return loop(lambda c: c[0].goes_on(span, limit), stride, carry, reverse=reverse)
 
-    first = jax.tree.map(jnp.asarray, (Position.start(start), np.zeros(())))
+    first = jax.tree.map(jnp.asarray, (Position.start(start), np.zeros(start[1].shape[2:])))
     at, log = run(first) if reverse else one_kernel(run, first)
     return at.y[0], Scaled(at.y[1], jnp.where((at.t < span) | (at.steps > limit), jnp.nan, log))

@@ -55,8 +55,9 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def largest(matrix: Any) -> Array:
-    """The largest magnitude of an entry."""
-    return functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in jax.tree.leaves(matrix)))
+    """The largest magnitude of an entry; of each matrix, if several lie on a third axis."""
+    sizes = (jnp.abs(x).max((0, 1)[: jnp.ndim(x)]) for x in jax.tree.leaves(matrix))
+    return functools.reduce(jnp.maximum, sizes)
 
 
 def norm(matrix: Any) -> Array:

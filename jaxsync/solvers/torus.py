@@ -19,6 +19,7 @@ from jax import lax
 
 from .._types import Array
 from ..numerics.codes import Code
+from ..numerics.elementary import exp
 from ..numerics.loops import barrier, one_kernel, repeat
 from ..numerics.matrices import Scaled, epsilon, log_radius, matmul
 from ..variational.periodic import OnCycle
@@ -30,7 +31,7 @@ TOLERANCE = 1e-6
 _BLOCK = 32  # phases that are integrated together, and that the coarsest table has
 _LEVELS = 8  # how often their number may double
 _RESONANT = 128  # the largest q of a resonance
-_LEG = 8  # the most factors between rescalings
+_LEG = 8  # factors between rescalings
 _STENCIL = np.arange(-3, 5)
 _WEIGHTS = np.array([-1.0, 7, -21, 35, -35, 21, -7, 1]) / 5040  # of Lagrange's formula on it
 _STARTS = np.arange(8) / 8  # in units of 1/q
@@ -68,7 +69,7 @@ def fraction(ratio: Array, least: Array) -> tuple[Array, Array]:
 
 
 def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
-    """The propagators at evenly spaced phases, on one scale, and wrapped around for `_STENCIL`."""
+    """The propagators at evenly spaced phases, wrapped around for `_STENCIL`."""
     count, size, most = _BLOCK << level, system.size, _BLOCK << _LEVELS
     rtol = options.tolerance(TOLERANCE) * jnp.minimum(system.span(), 1 / system.speed())
     rtol = jnp.clip(3 * rtol / 3.0**level, 1e3 * epsilon(), 1e-4)
@@ -78,60 +79,70 @@ def _tabulated(system: OnCycle, options: Options, level: Array) -> Scaled:
     def fill(block: Array, table: Scaled) -> Scaled:
         moved = system._replace(phase=(first + (block * _BLOCK + jnp.arange(_BLOCK)) / count) % 1)
         matrices, log = by_solver(moved, 1, options.solver, rtol, step_limit(system, options))
-        found = Scaled(jnp.moveaxis(matrices, -1, 0), jnp.full(_BLOCK, log))
+        found = Scaled(jnp.moveaxis(matrices, -1, 0), log)
         put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, block * _BLOCK, 0)  # noqa: E731
         return jax.tree.map(put, table, found)
 
     blank = Scaled(jnp.zeros((most, size, size)), jnp.full(most, -jnp.inf))
     table = repeat(1 << level, fill, blank)
-    rows, scale = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) & (count - 1), table.log.max()
-    return Scaled((table.matrix * jnp.exp(table.log - scale)[:, None, None])[rows], scale)
+    rows = (np.arange(most + len(_STENCIL)) + _STENCIL[0]) & (count - 1)
+    return jax.tree.map(lambda column: column[rows], table)
 
 
-def _products(table: Array, count: Array, p: Array, q: Array) -> Scaled:
+def _between(near: Scaled, place: Array) -> Scaled:
+    """The propagators at each `place`, from those on `_STENCIL`. Under strong, slow coupling their
+    sizes change exponentially with the phase, so that trend is taken out and put back. It is the
+    gentlest slope between them, since the log is also steep where a propagator passes near 0."""
+    slopes = jnp.diff(near.log)
+    trend = barrier(jnp.clip(0, slopes.min(), slopes.max()))
+    rest = near.log - trend * _STENCIL
+    top = barrier(rest.max())
+    sizes, gaps = barrier(_WEIGHTS * exp(rest - top)), [place - node for node in _STENCIL]
+    weights = barrier([size * math.prod(gaps[:k] + gaps[k + 1 :]) for k, size in enumerate(sizes)])
+    matrix = barrier(sum(near.matrix[k, ..., None] * weight for k, weight in enumerate(weights)))
+    return Scaled(matrix, top + trend * place)
+
+
+def _products(table: Scaled, count: Array, p: Array, q: Array) -> Scaled:
     """The product of q factors from each of `_STARTS`, which lie on the last axis."""
 
-    def factor(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def factor(_: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
         product, phase = carry
         below = jnp.floor(phase * (count / q))
-        gaps = [(phase + _STARTS) * (count / q) - below - node for node in _STENCIL]
-        weights = barrier([w * math.prod(gaps[:k] + gaps[k + 1 :]) for k, w in enumerate(_WEIGHTS)])
-        near = lax.dynamic_slice_in_dim(table, below.astype(np.uint32), len(_STENCIL))
-        matrix = barrier(sum(near[k, ..., None] * weight for k, weight in enumerate(weights)))
-        return matmul(matrix, product), phase + jnp.where(phase + p < q, p, p - q)
-
-    # Strong, slow coupling makes some factors tiny, and a leg of those must not underflow.
-    least = jnp.maximum(jnp.abs(table).max((1, 2)).min(), tiny := jnp.finfo(table.dtype).tiny)
-    length = jnp.clip(jnp.floor(math.log(tiny) / 2 / jnp.log(least / 2)), 1, _LEG)
+        near = (lax.dynamic_slice_in_dim(x, below.astype(np.uint32), len(_STENCIL)) for x in table)
+        matrix, log = _between(Scaled(*near), (phase + _STARTS) * (count / q) - below)
+        product = Scaled(matmul(matrix, product.matrix), log + product.log)
+        return product, phase + jnp.where(phase + p < q, p, p - q)
 
     def leg(k: Array, carry: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
-        factors = jnp.minimum(length, q - length * k)
-        matrix, phase = repeat(factors, factor, (carry[0].matrix, carry[1]))
-        return Scaled.of(matrix, carry[0].log), phase
+        product, phase = repeat(jnp.minimum(_LEG, q - _LEG * k), factor, carry)
+        return product.halved(), phase
 
-    start = Scaled(jnp.eye(table.shape[1])[..., None] + 0 * _STARTS, jnp.zeros(())), jnp.zeros(())
-    return one_kernel(lambda carry: repeat(q / length, leg, carry), start)[0]
+    identity = Scaled(
+        jnp.eye(table.matrix.shape[1])[..., None] + 0 * _STARTS, jnp.zeros(_STARTS.shape)
+    )
+    return one_kernel(lambda carry: repeat(q / _LEG, leg, carry), (identity, jnp.zeros(())))[0]
 
 
 def _mean_log_radius(products: Scaled) -> Array:
     """Over all first phases. After so many factors only two multipliers matter, and the traces of
     the product and of its square give their sum and their product."""
-    total, squares = jnp.trace(products.matrix), jnp.trace(matmul(products.matrix, products.matrix))
+    top = products.log.max()
+    matrix = products.matrix * jnp.exp(products.log - top)
+    total, squares = jnp.trace(matrix), jnp.trace(matmul(matrix, matrix))
     total, product = jnp.array([total, (total**2 - squares) / 2]) @ _RESAMPLE
     split = total**2 / 4 - product
     radius = jnp.where(split > 0, abs(total) / 2 + jnp.sqrt(abs(split)), jnp.sqrt(abs(product)))
-    return products.log + jnp.log(radius).mean()
+    return top + jnp.log(radius).mean()
 
 
 def _at_level(system: OnCycle, options: Options, level: Array, least: Array) -> tuple[Array, ...]:
     """The exponent, an allowance for the fraction, and its denominator."""
     table, ratio = _tabulated(system, options, level), system.span() / system.clock.cycle
     p, q = fraction(ratio, least)
-    products = _products(table.matrix, _BLOCK << level, p % q, q)
-    own = log_radius(
-        Scaled(products.matrix[..., 0], products.log)
-    )  # in resonance, the phase counts
-    growth = table.log + jnp.where(q > _RESONANT, _mean_log_radius(products), own) / q
+    products = _products(table, _BLOCK << level, p % q, q)
+    own = log_radius(jax.tree.map(lambda x: x[..., 0], products))  # in resonance, the phase counts
+    growth = jnp.where(q > _RESONANT, _mean_log_radius(products), own) / q
     slip = abs(ratio - p / q) + jnp.where(
         q > _RESONANT, 0, system.state.lag_error / system.clock.cycle
     )

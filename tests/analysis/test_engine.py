@@ -119,11 +119,11 @@ def test_a_cycle_on_a_periodic_network_meets_its_tolerance(waveform):
     assert grid.gamma.sel(sigma=0.5, omega=4).item() == pytest.approx(expected, abs=2e-6)
 
 
-def test_a_cycle_under_strong_and_slow_coupling():
-    found = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), 15.0)
-    assert abs(found.value + 15) <= found.error < 1e-6
-    beyond = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), 200.0)
-    assert not beyond.ok or abs(beyond.value + 200) <= beyond.error  # one cycle underflows
+@pytest.mark.parametrize("sigma", [15.0, 70.0])
+def test_a_cycle_under_strong_and_slow_coupling(sigma):
+    """At the second, the decay over one cycle differs between phases by more than floats hold."""
+    found = js.exponent(M.VanDerPol(h=np.eye(2)), N.two_group(11, 0.5, 0.05), sigma)
+    assert found.ok and abs(found.value + sigma) <= found.error < 1e-6
 
 
 def one_piece(net):
