@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import networkx as nx
 import numpy as np
@@ -7,7 +9,7 @@ import references as ref
 from scipy.special import lambertw
 
 import jaxsync as js
-from jaxsync.design import schedules, search
+from jaxsync.design import basins, schedules, search
 from jaxsync.design.transit import Filter
 
 D, M = js.design, js.models
@@ -75,10 +77,22 @@ def test_a_design_for_the_basin_of_a_ring_leaves_no_waves():
     options = {"kick": "attractor", "t_end": 100.0, "steps": 10}
     design = js.optimize(model, D.Edges(graph=ring, omega=None, segments=8), 3.0, **options)
     assert design.verification.recovery["share"] >= 0.95
-    simple = design.verification.baseline
-    assert simple["gamma"] >= design.gamma - 1e-9 or simple["share"] < 1
     assert js.basin_stability(model, design.network, 3.0, t_end=100, runs=256, seed=5).value >= 0.93
     assert js.basin_stability(model, js.networks.static(ring), 3.0, t_end=100, runs=256).value < 0.9
+
+
+def test_a_simple_schedule_wins_if_the_search_for_a_basin_finds_only_worse(monkeypatch):
+    def feeble(planner, *_):
+        return dataclasses.replace(planner.judge.linear(planner.static()), gamma=-0.01)
+
+    monkeypatch.setattr(schedules.SchedulePlanner, "leader", feeble)
+    monkeypatch.setattr(schedules.SchedulePlanner, "subspaces", lambda _: [])
+    monkeypatch.setattr(basins.Widening, "_descended", lambda *_: [])
+    monkeypatch.setattr(basins.Widening, "_conclude", lambda *_: None)
+    space = D.Edges(graph=nx.cycle_graph(8), omega=None, segments=8)
+    design = js.optimize(M.Kuramoto(), space, 3.0, kick="attractor", t_end=100.0)
+    assert design.gamma == pytest.approx(design.verification.baseline["gamma"])
+    assert design.verification.recovery["share"] >= 0.95
 
 
 def test_a_learned_gate_spends_its_budget_and_is_saved(tmp_path):
