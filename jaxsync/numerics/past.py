@@ -57,8 +57,9 @@ class Past(NamedTuple):
             self.first,
         )
 
-    def at(self, t: Array) -> Any:
-        slot = self.slot(self._step_at(t))
+    def at(self, t: Array, side: Any = 0.0) -> Any:
+        """From the step that holds t + `side`. At a corner, that decides the derivative."""
+        slot = self.slot(self._step_at(t + side))
         share = (t - self.starts[slot]) / self.spans[slot]
 
         def value(*terms: Array) -> Array:

@@ -120,8 +120,10 @@ class Stepper(NamedTuple):
         assert past is not None and setup.delay is not None
         delay, rates = setup.delay.time, setup.rates(self.clock, at.t)
 
+        rounding = 16 * epsilon() * (at.t + delay) * (not setup.model.discrete)
+
         def field(t: Array, x: States) -> States:
-            late = past.at(t - delay)
+            late = past.at(t - delay, 2 * rounding * jnp.where(t > at.t, -1, 1))
             if setup.history is not None:
                 early = at.t < delay * (1 - 4 * epsilon())
                 late = jnp.where(early, setup.before(jnp.minimum(t - delay, 0)), late)
@@ -134,7 +136,9 @@ class Stepper(NamedTuple):
                 echo = jnp.minimum(
                     echo, next_echo(at.t, delay, self.clock.next_switch, _ECHOES - 1)
                 )
-            stop = jnp.minimum(stop, echo)
+            # An echo yields to a true end nearby, which must keep its own derivative.
+            nearest = jnp.minimum(stop, self.clock.next_switch(at.t))
+            stop = jnp.where(echo < nearest - rounding, echo, stop)
         after = select(wanted, self._stride(at, field, stop, 1), at)
         h = after.t - at.t
         terms = (at.y,) if setup.model.discrete else _quartic(field, at.t, h, at.y, after.y)

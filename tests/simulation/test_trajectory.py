@@ -72,6 +72,20 @@ def test_a_delay_follows_the_method_of_steps_to_the_tolerance():
     )
 
 
+def test_the_gradient_by_a_delay_whose_echoes_fall_on_switches():
+    net = N.switching(np.multiply.outer([1, 0.2], 1 - np.eye(2)), [1.0, 0.7])
+
+    @jax.jit
+    @jax.value_and_grad
+    def gap(delay):
+        late = N.delayed(net, delay, "both")
+        return js.trajectory(M.Linear(-0.1), late, 0.4, [1.0, -1.0], [6.0])[0, 0, 0]
+
+    for delay in (0.7, 1.0):
+        difference = float(gap(delay + 1e-4)[0] - gap(delay - 1e-4)[0]) / 2e-4
+        assert gap(delay)[1] == pytest.approx(difference, rel=1e-3)
+
+
 def test_a_history_and_a_transmission_delay_with_unequal_inputs():
     weights, model = np.array([[0, 1, 2], [1, 0, 0], [0, 0.5, 0]]), M.Kuramoto(lag=0.2)
     offsets = np.array([0.0, 0.3, -0.2])
