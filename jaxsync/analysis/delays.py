@@ -22,9 +22,9 @@ from ..variational.tangents import tangents_of
 from .derivatives import attentively, warned_if_nan, with_slopes
 
 _NO_GRADIENT = (
-    "There is no sound gradient by some of the inputs, so it is NaN: they move a chaotic orbit, "
-    "or the delay is 0, or the gradient's noise did not fall below a tenth of it. Compare Γ at "
-    "well separated values instead."
+    "There is no sound gradient by some of the inputs, so it is NaN: they move an orbit that is "
+    "chaotic or has corners, or the timing of a map or against a second clock; or the delay is 0; "
+    "or the gradient's noise did not fall below a tenth of it. Compare Γ at well separated values."
 )
 
 

@@ -33,8 +33,8 @@ _NO_PERIOD = (
 )
 _NO_GRADIENT = (
     "There is no sound gradient by some of the inputs, so it is NaN: they are the parameters of a "
-    "node that is chaotic or jumps, or the gradient's noise did not fall below a tenth of it. "
-    "Compare Γ at well separated values instead, or raise max_steps."
+    "node that is chaotic, jumps or has a corner, or the gradient's noise did not fall below a "
+    "tenth of it. Compare Γ at well separated values instead, or raise max_steps."
 )
 
 

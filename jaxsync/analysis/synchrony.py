@@ -166,8 +166,10 @@ def _alone(key: ByValue) -> tuple[Any, Any, bool]:
     def find(model: Model) -> tuple[Any, Any, bool]:
         try:
             state = surveyed(model, None)
-        except OrbitError:  # the coupling may yet hold it
-            return _at_start(model)
+        except OrbitError as error:
+            if error.code is Code.UNKNOWN_JUMP:
+                raise
+            return _at_start(model)  # since the coupling may yet hold it
         settled = (m[len(m) // 2 :] for m in state.samples())
         return state.unit, _rates(model, *settled), state.regular
 

@@ -252,6 +252,10 @@ class Model(Frozen):
         """Whether Df or Dh may jump where no level tells of it."""
         return traits.of(self).corners
 
+    def may_be_steep(self) -> bool:
+        """Whether it is a flow whose f or h could change in a layer too thin for a step."""
+        return traits.of(self).steep
+
     def is_autonomous(self) -> bool:
         """Whether f ignores the time."""
         return traits.of(self).autonomous

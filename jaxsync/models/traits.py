@@ -17,6 +17,7 @@ class Traits(NamedTuple):
 
     jumps: bool
     corners: bool
+    steep: bool
     autonomous: bool
 
 
@@ -32,7 +33,9 @@ def _of(kinds: Any) -> Traits:
         x = model.initial_state()
         jumps = not model.discrete and model.levels(0.0, x)[1].size > 0
         corners = programs.has_corners(model.equations, 0.0, x)
-        found.append(Traits(jumps, corners, not depends(lambda t: model.dynamics(t, x), 0.0)))
+        steep = not model.discrete and programs.may_be_steep(model.equations, 0.0, x)
+        autonomous = not depends(lambda t: model.dynamics(t, x), 0.0)
+        found.append(Traits(jumps, corners, steep, autonomous))
 
     traced_on(kinds, look)
     return found[0]

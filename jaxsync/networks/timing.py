@@ -90,15 +90,20 @@ class Clock(NamedTuple):
         method = "compare_all" if len(self.knots) <= 64 else "scan"
         return jnp.searchsorted(self.knots[1:-1], phase - turns, side="right", method=method)
 
-    def next_switch(self, t: Any) -> Any:
-        """The first time after `t` at which a step must end."""
+    def next_switch(self, t: Any, halved: Any = False) -> Any:
+        """The first time after `t` at which a step must end; if `halved`, also midway to that."""
         until: Any = np.inf
         if len(self.shares) > 1:
-            end = jnp.asarray(self.knots)[self.segment(t) + 1]
-            until = (count_turns(t, self.cycle)[0] + end) * self.cycle
+            knots, segment = jnp.asarray(self.knots), self.segment(t)
+            end, (turns, phase) = knots[segment + 1], count_turns(t, self.cycle)
+            if halved is not False:
+                middle = (knots[segment] + end) / 2
+                end = jnp.where(halved & (phase - turns < middle), middle, end)
+            until = (turns + end) * self.cycle
         if self.interval is None:
             return until
-        return jnp.minimum(until, (count_turns(t, self.interval)[0] + 1) * self.interval)
+        interval = self.interval / (1 + halved)
+        return jnp.minimum(until, (count_turns(t, interval)[0] + 1) * interval)
 
 
 STILL = Clock.of(Steps(np.zeros(1), np.ones(1)), 1.0)

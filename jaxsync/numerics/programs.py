@@ -21,7 +21,8 @@ _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", 
 _CONTINUOUS = {"_interp", "hypot", "sinc"}  # functions of jax.numpy that switch, but do not jump
 _HARMONIC = {
     *"add sub mul neg sin cos convert_element_type broadcast_in_dim concatenate stack".split(),  # noqa: SIM905
-    *"reshape squeeze slice reduce_sum dot_general square".split(),  # noqa: SIM905
+    *"reshape squeeze slice reduce_sum dot_general square split unstack transpose".split(),  # noqa: SIM905
+    *("real", "imag", "complex", "conj"),
 }
 
 
@@ -135,6 +136,23 @@ def has_corners(function: Callable[[Array, Array], Any], t: Any, x: Array) -> bo
     )
 
 
+def may_be_steep(function: Callable[[Array, Array], Any], t: Any, x: Array) -> bool:
+    """Whether `function` is more than sums and products of the state and its sines, between any
+    jumps, and so could hide a thin layer."""
+    return any(
+        max(sources) >= _STATE
+        and not (_is_harmonic(e, sources) or _switches(e) or e.primitive.name == "select_n")
+        for e, _, sources, _ in _of(function, t, x)
+    )
+
+
+def _is_harmonic(equation: Any, sources: list[int]) -> bool:
+    name = equation.primitive.name
+    mild = name == "div" and not sources[1]
+    mild |= name == "integer_pow" and 0 < equation.params["y"] <= 4
+    return mild or name in _HARMONIC
+
+
 def drives(function: Callable[[Array, Array], Any], t: Any, x: Array) -> Array:
     """The signals in `function` that depend on time alone, each before it is added to another.
     There are none if all are sums and products of a few sines, in which nothing can hide."""
@@ -143,9 +161,7 @@ def drives(function: Callable[[Array, Array], Any], t: Any, x: Array) -> Array:
     for equation, inputs, sources, outputs in _of(function, t, x):
         name, timed = equation.primitive.name, max(sources) == _TIME
         if timed:
-            mild = name == "div" and not sources[1]
-            mild |= name == "integer_pow" and 0 < equation.params["y"] <= 4
-            harmonic &= mild or name in _HARMONIC
+            harmonic &= _is_harmonic(equation, sources)
             last = outputs
         if not timed or name in ("add", "sub", "concatenate", "stack"):
             signals |= {id(v): v for v, s in zip(inputs, sources, strict=True) if s == _TIME}

@@ -1,8 +1,9 @@
 """The exponent of a system with a delay, as a long-time average.
 
 A block of lanes runs through the same stages as any average. A twin runs for a quarter of the time
-in steps twice as long, and the gap between the two shows the bias. The twin of a map is shaken
-more, which shows whether rounding matters.
+in steps twice as long, and the gap between the two shows the bias. Both may pass over a thin layer
+alike, so the twin also counts what it overlooks. The twin of a map is shaken more, which shows
+whether rounding matters.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from ..numerics.matrices import epsilon
 from ..numerics.statistics import MARKS, coarsened
 from ..variational.lagged import Lagged
 from .estimate import SURE, Estimate, History, graded, worst
-from .lagged_runs import STIR, Run, Task, begun, continued
+from .lagged_runs import Task, begun, continued
 from .stages import bins_until, window_of
 
 WIDTH = 48
@@ -59,22 +60,27 @@ def _doubt(system: Lagged) -> float:
     return 1.0 if system.clock.rough or system.state.model.has_corners() else 1 / 8
 
 
-def _judged(task: Task, found: _Found, stage: Any, spacing: Any, runs: Any) -> tuple[_Found, Any]:
+def _judged(
+    task: Task, found: _Found, stage: Any, h: Any, spacing: Any, runs: Any
+) -> tuple[_Found, Any]:
     """After a stage; and whether each lane need not go on."""
     (system, options, _), window, xp = task, window_of(stage), arrays_for(task, stage, runs)
-    (running, noise), (twin, twin_noise) = (window.read(*map(on_host, run[1:])) for run in runs)
+    (running, noise), (twin, twin_noise) = (window.read(*map(on_host, run[1:3])) for run in runs)
     time, value, doubt = window.marks * spacing, running[:, -1], _doubt(system)
     # A mode that is faster by δ can hide for a while, and bends the growth by δ² × time.
     length, steps = time[-1] - time[0], on_host(runs[0].at.steps)
     hidden = xp.minimum(0.5 / length, xp.sqrt(noise / length)) + 64 * epsilon() * system.speed()
     brief = (length < 4 * xp.maximum(system.clock.slowest, system.delay)) | (steps < 256)
     gap, tol = value - twin[:, -1], options.tolerance(task.tol, value)
-    error = xp.where(brief, np.inf, xp.sqrt(noise**2 + hidden**2 + (doubt * gap) ** 2))
+    unseen = 0 if runs[1].layers is None else runs[1].layers.bias(h)
+    bias = doubt * abs(gap) + unseen
+    error = xp.where(brief, np.inf, xp.sqrt(noise**2 + hidden**2 + bias**2))
     done = (error <= tol) | (options.until_sign & (abs(value) > SURE * error))
     # What is surely not noise is corrected for, by the order of the method.
     sure = xp.maximum(abs(gap) - 3 * xp.hypot(noise, twin_noise), 0)
     running = running + (xp.sign(gap) * sure * (doubt == 1 / 8) / 15)[:, None]
-    excess = doubt * sure / (tol / 2 if options.duration is None else xp.maximum(tol / 2, noise))
+    allowed = tol / 2 if options.duration is None else xp.maximum(tol / 2, noise)
+    excess = (doubt * sure + unseen) / allowed
     # A long transient parts the twins too, so each new attempt runs longer before it gives up.
     # One of a fixed duration cannot, and is refined only once.
     ripe = (found.attempts == 0) | (stage >= 3 * found.attempts + 3)
@@ -100,17 +106,17 @@ def _attempt(task: Task, level: Any, before: _Found) -> _Found:
     blank = _Found.blank(xp.zeros(lanes) + level)._replace(attempts=before.attempts)
     # Where all the gap counts, the twin must be as sure as the run itself.
     share = 1.0 if _doubt(system) == 1 else 0.25
-    twins = (h, STIR, 1.0), (h * (2 - system.discrete), 100 * STIR, share)
+    twins = (False, h, 1.0), (True, h * (2 - system.discrete), share)
 
     def one_stage(carry: Any) -> Any:
         stage, runs, found, active = carry
         spacing, onward = task.spacing(h) * 2.0 ** (stage // 3), []
-        for (at, *bins), (step, stir, part) in zip(runs, twins, strict=True):
-            bins = list(map(on_host, bins))
+        for run, (twin, step, part) in zip(runs, twins, strict=True):
+            bins = [on_host(run.growth), on_host(run.spans)]
             bins = select((stage > 0) & (stage % 3 == 0), list(map(coarsened, bins)), bins)
-            stop = bins_until(stage) * spacing * part
-            onward.append(continued(task, Run(at, *bins), step, stir, spacing * part, stop))
-        latest, over = _judged(task, found, stage, spacing, onward)
+            run, stop = run._replace(growth=bins[0], spans=bins[1]), bins_until(stage) * spacing
+            onward.append(continued(task, run, twin, step, spacing * part, stop * part))
+        latest, over = _judged(task, found, stage, h, spacing, onward)
         return stage + 1, onward, latest.where(active, found), active & ~over
 
     if (room := task.room(h)) * 4 * system.size * lanes > _MOST_NUMBERS:

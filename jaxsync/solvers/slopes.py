@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._checks import arrays_for, is_traced
+from .._checks import arrays_for, is_traced, on_host
 from .._progress import report
 from .._types import Array
 from ..numerics.functions import compiled
+from ..numerics.layers import jumps_along
 from ..numerics.loops import in_kernels, persist, select
+from ..numerics.matrices import epsilon
 from ..numerics.statistics import taper
+from ..states.orbit import Node, Piece
 from ..variational.tables import Cursor, Table, Track
 from ..variational.tangents import Tangents, Vectors
 from .stages import Plan
@@ -28,6 +31,7 @@ from .stages import Plan
 _BLOCK = 64  # steps between the states that the backward pass keeps
 _CUT = 60.0  # the most cancellation in the product of the two vectors
 _WINDOWS = 12, 512  # the fewest and the most
+_CLOSE = 3e-7  # the loosest tolerance of an orbit that is differentiated
 _AIM, _WORST = 0.03, 0.1  # relative standard errors: to stop at, and to refuse beyond
 
 
@@ -101,12 +105,11 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
         )
         edges = lax.stop_gradient(table.edges)
         weights = taper(((edges[:-1] + edges[1:]) / 2 - begin) / (edges[-1] - begin), 0.35)
-        weight = weights @ jnp.diff(edges)
-        total = weights @ jnp.log(sizes.reshape(capacity, -1))
-        return total + weight * question.period_slope * stretch, (weight, edges[-1], end)
+        weight = weights @ jnp.diff(table.edges)
+        rate = weights @ jnp.log(sizes.reshape(capacity, -1)) / weight
+        return rate + question.period_slope * stretch, (weight, edges[-1], end)
 
     slopes, (weight, stop, end) = jax.jacrev(growth, has_aux=True)(question.moving)
-    slopes = jax.tree.map(lambda slope: slope / weight, slopes)
     return slopes, weight, stop, end
 
 
@@ -184,18 +187,37 @@ def over_windows(
         )
 
 
+@compiled
+def _meets_corner(node: Node, piece: Piece) -> Array:
+    """Whether Df or Dh jumps along a piece. A parameter moves the time of that jump, which the
+    derivative of a step knows nothing of."""
+    piece, vector = piece.first(2048), jnp.cos(jnp.arange(node.dimension) + 1.0)
+
+    def slopes(t: Array, x: Array) -> Array:
+        own = jax.jvp(lambda x: node.dynamics(t, x), (x,), (vector,))[1]
+        return jnp.append(own, node.jacobians(t, x)[1] @ vector)
+
+    return jumps_along(slopes, None, piece.times, piece.states)
+
+
 def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
     """`over_windows`, along the orbit of a plan."""
     xp, orbit = arrays_for(plan, question), plan.track.orbit
     unsound = question.chaotic | (orbit.node.switching() is not None)
+    moved = not orbit.node.discrete and any(jax.tree.leaves(question.own))
+    cornered = moved and orbit.node.has_corners()
+    if moved:  # the errors in the orbit's own derivative pile up over a window
+        close = xp.minimum(orbit.rtol, max(_CLOSE, 64 * epsilon()))
+        orbit = orbit._replace(rtol=xp.where(unsound, orbit.rtol, close))
 
     def window(state: Any) -> Any:
         at, vectors = state
         piece, onward = orbit.record(at, np.inf)
         slopes, weight, stop, vectors = _window(plan, question, piece, vectors)
         whole = not is_traced(stop) and float(stop) == float(onward.t)
+        barred = unsound | (cornered and on_host(_meets_corner(orbit.node, piece)))
         slopes = jax.tree.map(
-            lambda s, own: xp.where(own & unsound, np.nan, s), slopes, question.own
+            lambda s, own: xp.where(own & barred, np.nan, s), slopes, question.own
         )
         return slopes, weight, (onward if whole else orbit.record(at, stop)[1], vectors)
 

@@ -120,6 +120,9 @@ class Constant(State):
     def has_corners(self) -> bool:
         return False
 
+    def may_be_steep(self) -> bool:
+        return False
+
     def longest_step(self) -> float:
         return np.inf
 

@@ -48,6 +48,7 @@ class Node(Protocol):
     def jacobians(self, t: Any, x: Array) -> tuple[Array, Array]: ...
     def switching(self) -> Switching | None: ...
     def has_corners(self) -> bool: ...
+    def may_be_steep(self) -> bool: ...
     def longest_step(self) -> Any: ...
 
 
@@ -168,22 +169,42 @@ class Orbit(NamedTuple):
         return jax.tree.map(lambda x: x[1], both)
 
     def replayed(self, piece: Piece) -> Piece:
-        """The same piece, with the derivatives of its states by the node's parameters."""
+        """The same piece, with the derivatives of its times and states by the node's parameters.
 
-        def run(inputs: tuple[Orbit, Piece]) -> Array:
-            orbit, piece = inputs
+        These may change the frequency, and the steps then stretch with the orbit. If it slid
+        through them, their small errors would count once for each step that it had slid.
+        """
+
+        def run(inputs: tuple[Orbit, Piece, Array]) -> Array:
+            orbit, piece, times = inputs
 
             def step(x: Array, inputs: Any) -> tuple[Array, Array]:
                 t, h, known = inputs
                 after = orbit._step(t, h, x)
                 return (known + (after - lax.stop_gradient(after)),) * 2
 
-            steps = piece.times[:-1], jnp.diff(piece.times), piece.states[1:]
-            return lax.scan(step, piece.states[0], steps)[1]
+            return lax.scan(step, piece.states[0], (times[:-1], jnp.diff(times), piece.states[1:]))[
+                1
+            ]
 
+        times, states = piece.times, in_kernels(run, (self, piece, piece.times))
+        if not self.node.discrete:
+            times = times - self._gain(piece, states - lax.stop_gradient(states)) * (
+                times - times[0]
+            )
+            states = in_kernels(run, (self, piece, times))
         return piece._replace(
-            rows=jnp.asarray(piece.rows).at[1:, 2:].set(in_kernels(run, (self, piece)))
+            rows=jnp.asarray(piece.rows).at[:, 0].set(times).at[1:, 2:].set(states)
         )
+
+    def _gain(self, piece: Piece, moves: Array) -> Array:
+        """The share by which an orbit runs faster, if small `moves` are added to its states."""
+        times, states = piece.times[1:], piece.states[1:]
+        ahead = (times - piece.times[0])[:, None] * jax.vmap(self.node.dynamics)(times, states)
+        early, late = (jnp.ptp(half, axis=0).max() for half in jnp.split(states, 2))
+        swings = late > early / 2 + 1e-3 * abs(sized(states, self.node.angles)).max()
+        weights = jnp.where(swings, ahead / jnp.where(swings, (ahead * ahead).sum(), 1), 0)
+        return (lax.stop_gradient(weights) * moves).sum()
 
     def jacobians(self, ends: tuple[Array, Array], times: Array) -> tuple[Array, Array]:
         """Df and Dh at `times`, whose axes come last."""

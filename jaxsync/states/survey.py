@@ -3,12 +3,16 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._progress import report
+from .._types import Array
 from ..models.model import Model
 from ..numerics.angles import sized, wrapped
 from ..numerics.codes import Code
+from ..numerics.functions import compiled
+from ..numerics.layers import jumps_along
 from ..numerics.matrices import balancing, epsilon
 from .cycles import cycle_in
 from .equilibria import is_at_rest, nearby_sink, resting_at
@@ -59,6 +63,16 @@ def _neutral_directions(model: Model, times: np.ndarray, states: np.ndarray) -> 
     return int((np.abs(growth) < 8).sum())
 
 
+@compiled
+def _hides_jump(model: Model, times: Array, states: Array) -> Array:
+    """Whether f or h changes in a layer so thin that no step can see it, as x / |x| does."""
+
+    def both(t: Array, x: Array) -> Array:
+        return jnp.hstack(model.equations(t, x))
+
+    return jumps_along(both, model.switching(), times, states)
+
+
 def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
     """What the orbit from `x0` settles on. The model's values must be known, not traced."""
     x, autonomous = np.asarray(model.initial_state()), model.is_autonomous()
@@ -99,6 +113,9 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         history = np.append(history[0], times), np.vstack([history[1], states])
         if fleeing:
             continue
+        moves = np.ptp(states, axis=0).max() > epsilon() ** 0.4 * size
+        if moves and model.may_be_steep() and _hides_jump(model, piece.times, piece.states):
+            raise OrbitError(model, Code.UNKNOWN_JUMP)
         if not autonomous or model.discrete or piece.is_chaotic():
             break
         if stage in (1, 2, 5, 11, 23):

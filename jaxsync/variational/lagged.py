@@ -21,6 +21,7 @@ from jax import lax
 from .._types import Array
 from ..networks.timing import Clock
 from ..numerics.angles import wrapped
+from ..numerics.layers import overlooked
 from ..numerics.loops import barrier, select
 from ..numerics.past import Past, next_echo
 from ..numerics.statistics import scatter
@@ -29,6 +30,8 @@ from .generator import Links, Rows, applied, as_rows, from_rows
 from .tangents import Tangents
 
 Pair = tuple[Rows, Rows]  # of states, with a last axis for the lanes, and of their vectors
+
+_STIR = 1e-12  # the share by which a map's motion is off
 
 
 class Moment(NamedTuple):
@@ -64,11 +67,16 @@ class Lagged(NamedTuple):
     def take(self, lanes: Any) -> "Lagged":
         return self._replace(tangents=self.tangents.take(lanes))
 
+    def _strength(self) -> Any:
+        """For each lane, a bound on the weight of the slopes of g."""
+        common = self.state.input
+        drive = 0 if common is None else abs(self.tangents.sigma) * abs(common.values).max()
+        return self.tangents.reach() + 2 * drive
+
     def speed(self) -> Any:
         """For each lane, a rate that its steps must follow."""
-        (own, coupling), common = self.state.rates, self.state.input
-        drive = 0 if common is None else abs(self.tangents.sigma) * abs(common.values).max()
-        return own + coupling * (self.tangents.reach() + 2 * drive)
+        own, coupling = self.state.rates
+        return own + coupling * self._strength()
 
     def start(self, room: int) -> Moment:
         """From a constant history. The seed moves that a little, unless the node is at rest."""
@@ -132,22 +140,37 @@ class Lagged(NamedTuple):
         ]
         return rate, [v if c is None else v + c for v, c in zip(vectors, change, strict=True)]
 
-    def stepper(self, h: Any, stir: Any) -> Callable[[Moment, Any], Moment]:
-        """`step(moment, stop)`, of length `h` at most. A map's motion is off by a share `stir`."""
-        pulls, clock, common = self.tangents.pulls(self.clock, float), self.clock, self.state.input
+    def _end(self, at: Moment, stop: Any, h: Array, halves: Any) -> Array:
+        """Of a flow's next step. Two that are `halves` make up one of a run at 2h, however often
+        that is cut short. A node that may be steep gets uneven steps. On a locked orbit a corner
+        would otherwise keep its place in a step for ever, and its error would not average out."""
+        t, pair = at.t, jnp.floor(at.steps / 2)
+        first = halves & (at.steps == 2 * pair)
+        if self.clock.switches:
+            # For a derivative, the echoes stretch with the steps, and yield to a switch nearby.
+            echo = lax.stop_gradient(next_echo(t, self.delay, self.clock.next_switch, 2))
+            echo, switch = echo * (h / lax.stop_gradient(h)), self.clock.next_switch(t)
+            stop = jnp.minimum(stop, jnp.where(echo < switch - 1e-6 * h, echo, switch))
+        if self.state.model.may_be_steep():
+            h *= 1 - scatter(self.seed, jnp.where(halves, pair, at.steps)) / 2
+        whole = h * (1 + first)
+        end = jnp.where(stop < t + whole * (1 + 1e-6), stop, t + whole)
+        return jnp.where(first, (t + end) / 2, end)
+
+    def stepper(self, h: Any, twin: Any) -> Callable[[Moment, Any], Moment]:
+        """`step(moment, stop)`, of length `h` at most. The `twin` of a flow takes it whole, and
+        that of a map has its motion stirred more."""
+        pulls, common = self.tangents.pulls(self.clock, float), self.state.input
+        stir = _STIR * jnp.where(twin, 100, 1)
 
         def step(at: Moment, stop: Any) -> Moment:
-            t, y, end = at.t, at.y, at.t + 1
-            if not self.discrete:
-                if clock.switches:
-                    echo = lax.stop_gradient(next_echo(t, self.delay, clock.next_switch, 2))
-                    stop = jnp.minimum(stop, jnp.minimum(clock.next_switch(t), echo))
-                end = jnp.where(stop < t + h * (1 + 1e-6), stop, t + h)
+            t, y = at.t, at.y
+            end = t + 1 if self.discrete else self._end(at, stop, h, jnp.logical_not(twin))
             span, pull = end - t, pulls(jnp.stack([t, end]))(np.zeros((), np.uint32))
 
             def field(stage: int) -> Callable[[Pair], Pair]:
                 when = t + stage / 2 * span
-                late = barrier(at.past.at(when - self.delay))
+                late = barrier(at.past.at(when - self.delay, (1 - stage) * 1e-3 * span))
                 drive = self.tangents.sigma * (0 if common is None else common.at(t, when))
 
                 def rates(now: Pair) -> Pair:
@@ -172,6 +195,32 @@ class Lagged(NamedTuple):
             )
 
         return step
+
+    def arguments(self, at: Moment) -> list[Rows]:
+        """The states at which f is taken, and those at which g is, unless that is linear."""
+        if not callable(self.state.model.h):
+            return [at.y[0]]
+        late = at.past.at(at.t - self.delay)[0]
+        late = select(self.delay > 0, late, at.y[0]) if self.vanishing else late
+        return barrier([at.y[0], late if self.state.delay.both else at.y[0], late])
+
+    def missed(self, t: Array, before: list[Rows], after: list[Rows]) -> Rows:
+        """How much of each variable's rate a step overlooks between these `arguments`."""
+        model, common = self.state.model, self.state.input
+
+        def linear(function: Callable[..., Array], states: list[Rows], moves: list[Rows]) -> Any:
+            vectors = jax.tree.map(lambda row: row[..., None, :], moves)
+            value, slope = self._lifted(function)(*zip(states, vectors, strict=True))
+            return value, [row[..., 0, :] for row in slope]
+
+        own = functools.partial(linear, functools.partial(model.dynamics, t))
+        rows = overlooked(own, before[:1], after[:1])
+        if not callable(model.h):
+            return rows
+        # If the coupling leaves the state alone, only its slope by the other's state counts.
+        before = before[1:] if common is not None else [after[1], before[2]]
+        sent = overlooked(functools.partial(linear, model.pair), before, after[1:])
+        return [row + self._strength() * other for row, other in zip(rows, sent, strict=True)]
 
     def _wrapped(self, rows: Rows) -> Rows:
         model = self.state.model

@@ -55,7 +55,7 @@ def test_the_steps_have_order_four_across_switches():
 
     @jax.jit
     def end(h):
-        step = task.system.stepper(h, 0.0)
+        step = task.system.stepper(h, False)
         at = task.system.start(256)
         return jax.lax.while_loop(lambda at: at.t < 6, lambda at: step(at, 6.0), at).y[1][0][0, 0]
 
@@ -73,6 +73,36 @@ def test_the_gradient_by_the_delay_and_sigma_has_a_closed_form():
     assert jax.grad(gamma, (0, 1))(0.5, 0.0)[1] == pytest.approx(-2 * np.exp(0.05), rel=1e-3)
     traced = jax.jit(jax.vmap(gamma, (0, None)))(np.array([0.5, 0.0, -1.0]), 1.0)
     np.testing.assert_allclose(traced, [root(-0.1, -2.0, 0.5), -2.1, np.nan], atol=2e-5)
+
+
+def in_turn(delay, first, second, sigma):
+    net = N.switching(np.multiply.outer([1, 0.2], 1 - np.eye(2)), jnp.stack([first, second]))
+    return js.exponent(M.Linear(-0.1), N.delayed(net, delay, "both"), sigma)
+
+
+@pytest.mark.parametrize(("dwell", "sigma"), [(0.5, 0.5), (0.25, 1.31), (0.1, 1.0)])
+def test_segments_shorter_than_a_step_do_not_hide_the_bias(dwell, sigma):
+    """If the delay holds whole periods, only the mean of the coupling counts."""
+    assert_right(in_turn(1.0, dwell, dwell, sigma), root(-0.1, -1.2 * sigma, 1.0), 1e-5)
+
+
+def test_the_gradient_by_the_delay_and_the_durations_of_a_switching_network():
+    """The values are from a collocation of the monodromy operator. In the second case the echo of
+    one switch falls on the next."""
+    slopes = jax.grad(lambda *inputs: in_turn(*inputs, 0.4).value, (0, 1, 2))
+    np.testing.assert_allclose(slopes(0.37, 1.0, 0.7), [-1.09783, -0.33675, 0.36332], rtol=2e-3)
+    np.testing.assert_allclose(slopes(1.0, 1.0, 0.7), [1.58526, 0.29132, -0.53754], rtol=2e-3)
+
+
+def test_a_map_has_no_gradient_by_its_delay():
+    def gamma(delay, sigma):
+        return js.exponent(M.Logistic(2.8), N.delayed(PAIR, delay, "both"), sigma).value
+
+    with pytest.warns(UserWarning, match="no sound gradient"):
+        by_delay, by_sigma = jax.grad(gamma, (0, 1))(2.0, 0.1)
+    radius = lambda sigma: abs(np.roots([1, 0.8, 0, -1.6 * sigma])).max()  # noqa: E731
+    assert np.isnan(by_delay)
+    assert by_sigma == pytest.approx(np.log(radius(0.100001) / radius(0.1)) / 1e-6, rel=0.01)
 
 
 def test_phases_lock_at_the_frequency_that_the_delay_sets():

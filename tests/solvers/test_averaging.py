@@ -226,3 +226,11 @@ def test_the_first_exponents_of_a_large_node_need_no_table_of_its_jacobian(monke
     monkeypatch.delattr(Orbit, "jacobians")
     found = js.lyapunov_spectrum(js.Flow(rate, np.eye(9), np.ones(9)), k=3, tol=4e-3)
     assert_covers(found, [0.9056, 0, -1], 2e-4)
+
+
+def test_segments_shorter_than_the_steps_do_not_hide_their_bias():
+    """With h = I the coupling only shifts the exponent of the same orbit."""
+    node, pair = M.Rossler(h=np.eye(3)), 1 - np.eye(2)
+    net = N.switching([pair, 0 * pair], [0.02, 0.02])
+    found = js.exponent(node, net, np.array([0.0, 20.0]), duration=5000)
+    assert abs(found.value[1] - found.value[0] + 20) < 2 * found.error[1] < 0.04

@@ -53,6 +53,24 @@ def test_the_gradient_by_a_nodes_own_parameter_is_nan_only_if_it_is_chaotic():
         assert np.isnan(jax.grad(lambda a: js.msf(M.Henon(a), 0.5).value)(1.4))
 
 
+def test_the_gradient_by_a_parameter_that_changes_the_frequency_of_a_cycle():
+    """The drag has an `abs`, and yet Df does not jump, until a spring with a corner is added."""
+
+    def f(t, x, args):
+        spring = x[0] + args["stop"] * jnp.maximum(x[0] - 0.5, 0)
+        return jnp.array([x[1], (args["gain"] - abs(x[1])) * x[1] - spring])
+
+    def gamma(gain, stop):
+        return js.msf(
+            js.Flow(f, np.diag([1.0, 0]), [1.0, 0], {"gain": gain, "stop": stop}), 0.7
+        ).value
+
+    difference = float(gamma(1.001, 0.0) - gamma(0.999, 0.0)) / 0.002
+    assert jax.grad(gamma)(1.0, 0.0) == pytest.approx(difference, rel=0.01)
+    with pytest.warns(UserWarning, match="has a corner"):
+        assert np.isnan(jax.grad(gamma)(1.0, 0.5))
+
+
 def test_traced_cells_and_their_gradients_have_a_closed_form():
     alpha = np.array([0.2, 0.5, 1.7])
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda a: js.msf(M.Henon(), a).value)))

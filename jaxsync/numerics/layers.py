@@ -1,0 +1,74 @@
+"""Finds layers in which a function changes so steeply that steps pass over them.
+
+A tangent vector feels a change in f only through the slope at the points of a step. Simpson's rule
+on those slopes must therefore give back the change itself, and what it lacks has been overlooked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._checks import arrays_for
+from .._types import Array
+from .jumps import Switching, differ
+
+
+def overlooked(linear: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """Between two points. `linear(x, dx)` gives a function's value, and its slope along `dx`."""
+    chord, middle = jax.tree.map(jnp.subtract, b, a), jax.tree.map(lambda a, b: (a + b) / 2, a, b)
+    (first, early), (_, mean), (last, late) = (linear(x, chord) for x in (a, middle, b))
+    return jax.tree.map(
+        lambda first, last, *slopes: abs(
+            last - first - (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
+        ),
+        *(first, last, early, mean, late),
+    )
+
+
+def in_layers(
+    function: Callable[[Array, Array], Array],
+    known: Switching | None,
+    times: Array,
+    states: Array,
+    halvings: int,
+) -> tuple[Array, Array]:
+    """For each step of an orbit, what is overlooked even in its worst part after so many
+    `halvings`; and the range of each entry of `function`. Jumps that are `known` do not count."""
+    values = jax.vmap(function)(times, states)
+    spread = jnp.ptp(values, axis=0) + jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values).max()
+
+    def one_step(t: Array, a: Array, b: Array) -> Array:
+        def linear(x: Array, dx: Array) -> Any:
+            return jax.jvp(lambda x: function(t, x), (x,), (dx,))
+
+        def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (first, last), middle = carry[0], carry[0].mean(0)
+            halves = jnp.array([[first, middle], [middle, last]])
+            each = jnp.nan_to_num(
+                jax.vmap(lambda half: overlooked(linear, *half))(halves), posinf=0
+            )
+            worse = (each / spread).sum(1).argmax()
+            return halves[worse], each[worse]
+
+        found = lax.fori_loop(0, halvings, halve, (jnp.stack([a, b]), 0 * spread))[1]
+        return found if known is None else found * ~differ(known, (t, a), (t, b))
+
+    return jax.vmap(one_step)(times[:-1], states[:-1], states[1:]), spread
+
+
+def jumps_along(
+    function: Callable[[Array, Array], Array], known: Switching | None, times: Array, states: Array
+) -> Array:
+    """Whether a thousandth of an entry's range is crossed in a ten-thousandth of a step or so."""
+    missed, spread = in_layers(function, known, times, states, 12)
+    return jnp.any(missed > 1e-3 * spread)
+
+
+def relative_total(missed: Any, path: Any) -> Any:
+    """What has been `missed` of each variable's rate against the `path` that it went, summed over
+    the first axis. That does not depend on their units, unless one hardly moves."""
+    xp = arrays_for(missed, path)
+    return xp.nan_to_num((missed / (path + 1e-5 * path.max(0) + 1e-37)).sum(0), posinf=1e30)
