@@ -35,8 +35,11 @@ def in_layers(
     states: Array,
     halvings: int,
 ) -> tuple[Array, Array]:
-    """For each step of an orbit, what is overlooked even in its worst part after so many
-    `halvings`; and the range of each entry of `function`. Jumps that are `known` do not count."""
+    """For each step of an orbit, what is overlooked in its worse half at each of so many
+    `halvings`; and the range of each entry of `function`. Jumps that are `known` do not count.
+
+    A layer is there at every scale, unlike the rounding near a 0/0 such as u / (1 − exp(−u)).
+    """
     values = jax.vmap(function)(times, states)
     spread = jnp.ptp(values, axis=0) + jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values).max()
 
@@ -44,16 +47,18 @@ def in_layers(
         def linear(x: Array, dx: Array) -> Any:
             return jax.jvp(lambda x: function(t, x), (x,), (dx,))
 
+        def in_half(half: Array) -> Array:
+            change = jnp.abs(function(t, half[1]) - function(t, half[0]))
+            return jnp.nan_to_num(jnp.minimum(overlooked(linear, *half), change), posinf=0)
+
         def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (first, last), middle = carry[0], carry[0].mean(0)
             halves = jnp.array([[first, middle], [middle, last]])
-            each = jnp.nan_to_num(
-                jax.vmap(lambda half: overlooked(linear, *half))(halves), posinf=0
-            )
+            each = jax.vmap(in_half)(halves)
             worse = (each / spread).sum(1).argmax()
-            return halves[worse], each[worse]
+            return halves[worse], jnp.minimum(each[worse], carry[1])
 
-        found = lax.fori_loop(0, halvings, halve, (jnp.stack([a, b]), 0 * spread))[1]
+        found = lax.fori_loop(0, halvings, halve, (jnp.stack([a, b]), spread))[1]
         return found if known is None else found * ~differ(known, (t, a), (t, b))
 
     return jax.vmap(one_step)(times[:-1], states[:-1], states[1:]), spread
@@ -62,9 +67,10 @@ def in_layers(
 def jumps_along(
     function: Callable[[Array, Array], Array], known: Switching | None, times: Array, states: Array
 ) -> Array:
-    """Whether a thousandth of an entry's range is crossed in a ten-thousandth of a step or so."""
+    """Whether a thousandth of an entry's range is crossed in a ten-thousandth of a step or so,
+    and more often than by one chance point, which two steps share."""
     missed, spread = in_layers(function, known, times, states, 12)
-    return jnp.any(missed > 1e-3 * spread)
+    return jnp.any(missed > 1e-3 * spread, 1).sum() > 2
 
 
 def relative_total(missed: Any, path: Any) -> Any:

@@ -19,11 +19,9 @@ from .._checks import arrays_for, is_traced, on_host
 from .._progress import report
 from .._types import Array
 from ..numerics.functions import compiled
-from ..numerics.layers import jumps_along
 from ..numerics.loops import in_kernels, persist, select
 from ..numerics.matrices import epsilon
 from ..numerics.statistics import taper
-from ..states.orbit import Node, Piece
 from ..variational.tables import Cursor, Table, Track
 from ..variational.tangents import Tangents, Vectors
 from .stages import Plan
@@ -107,9 +105,12 @@ def _window(plan: Plan, question: Question, piece: Any, vectors: Vectors) -> tup
         weights = taper(((edges[:-1] + edges[1:]) / 2 - begin) / (edges[-1] - begin), 0.35)
         weight = weights @ jnp.diff(table.edges)
         rate = weights @ jnp.log(sizes.reshape(capacity, -1)) / weight
-        return rate + question.period_slope * stretch, (weight, edges[-1], end)
+        # As a total, for which the product of the two vectors is 1, as the cut assumes.
+        total = lax.stop_gradient(weight) * (rate + question.period_slope * stretch)
+        return total, (weight, edges[-1], end)
 
     slopes, (weight, stop, end) = jax.jacrev(growth, has_aux=True)(question.moving)
+    slopes = jax.tree.map(lambda slope: slope / weight, slopes)
     return slopes, weight, stop, end
 
 
@@ -187,19 +188,6 @@ def over_windows(
         )
 
 
-@compiled
-def _meets_corner(node: Node, piece: Piece) -> Array:
-    """Whether Df or Dh jumps along a piece. A parameter moves the time of that jump, which the
-    derivative of a step knows nothing of."""
-    piece, vector = piece.first(2048), jnp.cos(jnp.arange(node.dimension) + 1.0)
-
-    def slopes(t: Array, x: Array) -> Array:
-        own = jax.jvp(lambda x: node.dynamics(t, x), (x,), (vector,))[1]
-        return jnp.append(own, node.jacobians(t, x)[1] @ vector)
-
-    return jumps_along(slopes, None, piece.times, piece.states)
-
-
 def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
     """`over_windows`, along the orbit of a plan."""
     xp, orbit = arrays_for(plan, question), plan.track.orbit
@@ -215,7 +203,7 @@ def gradient(plan: Plan, question: Question, tangents: Tangents) -> Any:
         piece, onward = orbit.record(at, np.inf)
         slopes, weight, stop, vectors = _window(plan, question, piece, vectors)
         whole = not is_traced(stop) and float(stop) == float(onward.t)
-        barred = unsound | (cornered and on_host(_meets_corner(orbit.node, piece)))
+        barred = unsound | (cornered and on_host(orbit.meets_corner(piece)))
         slopes = jax.tree.map(
             lambda s, own: xp.where(own & barred, np.nan, s), slopes, question.own
         )

@@ -19,6 +19,7 @@ from ..numerics.angles import Angles, sized, wrapped
 from ..numerics.codes import Code
 from ..numerics.functions import compiled
 from ..numerics.jumps import Crossing, Switching
+from ..numerics.layers import jumps_along
 from ..numerics.loops import across, barrier, in_kernels, one_kernel
 from ..numerics.march import Control, Position, paired
 from ..numerics.matrices import epsilon
@@ -206,6 +207,11 @@ class Orbit(NamedTuple):
         weights = jnp.where(swings, ahead / jnp.where(swings, (ahead * ahead).sum(), 1), 0)
         return (lax.stop_gradient(weights) * moves).sum()
 
+    def meets_corner(self, piece: Piece) -> Array:
+        """Whether Df or Dh jumps along a piece. A parameter moves the time of that jump, which the
+        derivative of a step knows nothing of."""
+        return _meets_corner(self.node, piece)
+
     def jacobians(self, ends: tuple[Array, Array], times: Array) -> tuple[Array, Array]:
         """Df and Dh at `times`, whose axes come last."""
         found = across(self.node.jacobians, times.ravel(), self.between(ends, times))
@@ -314,6 +320,17 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
     carry = at, slope, (at.y[1], jnp.zeros(()), orbit.longest), jnp.zeros((), int), rows
     at, _, _, count, rows = lax.while_loop(going, step, carry)
     return Piece(rows, count, orbit._fault(at, ~moving(at) | (at.steps >= limit))), at
+
+
+@compiled
+def _meets_corner(node: Node, piece: Piece) -> Array:
+    piece, vector = piece.first(2048), jnp.cos(jnp.arange(node.dimension) + 1.0)
+
+    def slopes(t: Array, x: Array) -> Array:
+        own = jax.jvp(lambda x: node.dynamics(t, x), (x,), (vector,))[1]
+        return jnp.append(own, node.jacobians(t, x)[1] @ vector)
+
+    return jumps_along(slopes, None, piece.times, piece.states)
 
 
 _jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))

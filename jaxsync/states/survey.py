@@ -17,7 +17,7 @@ from ..numerics.matrices import balancing, epsilon
 from .cycles import cycle_in
 from .equilibria import is_at_rest, nearby_sink, resting_at
 from .kinds import OrbitError, State, Wandering, constant, unit_for
-from .orbit import Orbit, jacobians_at
+from .orbit import Orbit, Piece, jacobians_at
 
 _STAGE_STEPS = 8192
 
@@ -64,13 +64,13 @@ def _neutral_directions(model: Model, times: np.ndarray, states: np.ndarray) -> 
 
 
 @compiled
-def _hides_jump(model: Model, times: Array, states: Array) -> Array:
+def _hides_jump(model: Model, piece: Piece) -> Array:
     """Whether f or h changes in a layer so thin that no step can see it, as x / |x| does."""
 
     def both(t: Array, x: Array) -> Array:
         return jnp.hstack(model.equations(t, x))
 
-    return jumps_along(both, model.switching(), times, states)
+    return jumps_along(both, model.switching(), piece.times, piece.states)
 
 
 def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
@@ -114,7 +114,7 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         if fleeing:
             continue
         moves = np.ptp(states, axis=0).max() > epsilon() ** 0.4 * size
-        if moves and model.may_be_steep() and _hides_jump(model, piece.times, piece.states):
+        if moves and model.may_be_steep() and _hides_jump(model, piece.first(1024)):
             raise OrbitError(model, Code.UNKNOWN_JUMP)
         if not autonomous or model.discrete or piece.is_chaotic():
             break

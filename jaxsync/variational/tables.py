@@ -14,22 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from .._checks import arrays_for, is_traced, on_host
+from .._checks import arrays_for, on_host
 from .._types import Array
 from ..networks.timing import Clock
-from ..numerics.functions import ByValue, compiled
-from ..numerics.layers import in_layers, relative_total
-from ..numerics.loops import barrier, in_kernels, persist
+from ..numerics.loops import barrier, in_kernels
 from ..numerics.march import Position
 from ..numerics.matrices import epsilon, largest
 from ..numerics.statistics import scatter
-from ..numerics.steppers import order_of
 from ..states.kinds import State
-from ..states.orbit import Node, Orbit, Piece
+from ..states.orbit import Orbit, Piece
+from ..states.pacing import margin, tried
 from .generator import Links, Rows, action
 from .tangents import Pulls
-
-_TRIAL_STEPS = 1024
 
 
 class Cursor(NamedTuple):
@@ -123,9 +119,9 @@ def _differentiated(node: Any, t: Array, x: Array, vectors: Array) -> Array:
 class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
     of Dh along it, `neutral` as for a state, and `rough` whether f or Df jumps. Layers of f that
-    the steps pass over may leave an exponent off by `unseen`. The network's clock
-    reads `tempo`·t + `offset`. A map's states are moved by a share `shake` of their size, to find
-    out whether rounding matters. Tables that are `lean` hold no Jacobians."""
+    the steps pass over may leave an exponent off by `unseen`. The network's clock reads
+    `tempo`·t + `offset`. In a twin, a map's states are moved by a share `shake` of their size, to
+    find out whether rounding matters. Tables that are `lean` hold no Jacobians."""
 
     orbit: Orbit
     start: Position
@@ -144,10 +140,7 @@ class Track(NamedTuple):
         """For exponents to within `tol`. The orbit's error acts once in each step, so its own
         tolerance follows from a first trial's pace; up to a point, since a fast node has large
         exponents, for which a default `tol` is relative."""
-        inputs = state, solver, tol, on_host(longest)
-        orbit, pace, *traits = (
-            _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
-        )
+        orbit, pace, *traits = tried(state, solver, tol, on_host(longest))
         # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
         share = 1 - 0.01 * (not orbit.node.discrete) * scatter(seed, 7)
         pace = pace * share
@@ -170,7 +163,7 @@ class Track(NamedTuple):
         """The error in an exponent that comes from the orbit."""
         if self.discrete:
             return 4 * epsilon()
-        return self.orbit.rtol / self.pace / _margin(self.orbit.solver) + self.unseen
+        return self.orbit.rtol / self.pace / margin(self.orbit.solver) + self.unseen
 
     def stretch(self, parts: int = 1) -> int:
         """So many steps that their table is small, and vectors of so many `parts` take them in a
@@ -187,93 +180,6 @@ class Track(NamedTuple):
         inputs = self, piece, clock, parts, cursor, capacity
         table, cursor = in_kernels(lambda inputs: _table(*inputs), inputs)
         return table._replace(node=self.orbit.node if self.lean else None), cursor
-
-
-def _margin(solver: Any) -> float:
-    """By how much a kept step is better than the estimate of its error."""
-    return 10.0 if order_of(solver) > 3 else 1.0
-
-
-class _Trial(NamedTuple):
-    """The latest of so many, at `rtol`. Thin layers have set a `ceiling` on that."""
-
-    number: Any
-    ceiling: Any
-    rtol: Any
-    pace: Any
-    grip: Any
-    neutral: Any
-    rough: Any
-    unseen: Any
-
-
-def _tried(inputs: Any) -> tuple[Any, ...]:
-    """The orbit and its traits, from trials that go on until its tolerance suits its pace."""
-    (state, solver, tol, longest), xp = inputs, arrays_for(inputs)
-    orbit = Orbit.plain(state.node, state.point(), solver)
-    orbit = orbit._replace(longest=xp.asarray(xp.minimum(orbit.longest, longest)))
-    unit = 1 if state.unit is None else state.unit
-
-    def wanted(pace: Any, neutral: Any) -> Any:
-        rtol = tol * xp.minimum(xp.maximum(pace, 0.04 / unit) / 2, pace * _margin(solver) / 4)
-        # A solver of low order would take for ever at the tolerance that a neutral orbit deserves.
-        return xp.minimum(rtol, 1e-4) * xp.where(neutral, 10.0 ** -min(order_of(solver), 5), 1)
-
-    def next_rtol(last: _Trial) -> tuple[Any, Any]:
-        """Steps find a thin layer only if they balk at the jump that it seems to be. At a true
-        jump, too tight a tolerance would stall them."""
-        layered = xp.where(last.unseen > tol / 4, xp.maximum(1e-4 * last.rtol, 1e-10), last.ceiling)
-        rtol = xp.minimum(wanted(last.pace, last.neutral), layered)
-        return xp.asarray(xp.maximum(rtol, max(1e-13, 64 * epsilon()))), layered
-
-    def trial(last: _Trial) -> _Trial:
-        rtol, ceiling = next_rtol(last)
-        tried = orbit._replace(rtol=rtol)
-        piece = tried.record(tried.start(1e-9), np.inf, _TRIAL_STEPS)[0]
-        pace, grip, lossless, rough, unseen = map(xp.asarray, _measure(tried, piece))
-        neutral = last.neutral | (lossless & (not state.regular))
-        return _Trial(last.number + 1, ceiling, rtol, pace, grip, neutral, rough, unseen)
-
-    def unsuitable(last: _Trial) -> Any:
-        loose = last.rtol > 2 * next_rtol(last)[0]
-        return (last.number < 2 - state.node.discrete) | ((last.number < 8) & loose)
-
-    neutral = False if state.neutral is None else state.neutral
-    first = 0, np.inf, np.inf, 0.1 / unit, 0.0, neutral, False, 0.0
-    found = persist(unsuitable, trial, _Trial(*map(xp.asarray, first)))
-    return orbit._replace(rtol=found.rtol), *found[3:]
-
-
-_known_trial = functools.lru_cache(256)(lambda key: _tried(key.tree))
-
-
-@compiled
-def _measure(orbit: Orbit, trial: Piece) -> tuple[Any, ...]:
-    """The pace, the grip, whether volumes keep their size, as in a Hamiltonian flow, whether
-    the node is rough, as a map always is, and what is unseen."""
-    half, trial = _TRIAL_STEPS // 2, trial.first(_TRIAL_STEPS)
-    pace = (trial.times[2 * half] - trial.times[half]) / half
-    if orbit.node.discrete:
-        return jnp.ones(()), jnp.zeros(()), False, True, jnp.zeros(())
-    pace = jnp.where((pace > 0) & (pace < 1e11), pace, 0.1)
-    own, coupling = jax.vmap(orbit.node.jacobians)(trial.times, trial.states)
-    losses = jnp.trapezoid(jnp.trace(own, axis1=1, axis2=2), trial.times)
-    power = coupling = coupling if orbit.node.fixed_coupling is None else coupling[:1]
-    size = jnp.abs(coupling).max() + 1e-30
-    for _ in range(3):
-        power = (power[..., None] * coupling[:, None] / size).sum(2)
-    grip = size * (jnp.abs(power).sum(-1).max() / size) ** 0.25
-    rough = orbit.node.has_corners() or orbit.node.switching() is not None
-    return pace, grip, abs(losses) < 8, rough, _unseen(orbit.node, trial)
-
-
-def _unseen(node: Node, trial: Piece) -> Array:
-    if not node.may_be_steep():
-        return jnp.zeros(())
-    times, states = (x[_TRIAL_STEPS // 4 :] for x in (trial.times, trial.states))
-    missed = in_layers(node.dynamics, node.switching(), times, states, 3)[0]
-    path = abs(jnp.diff(states, axis=0)) + epsilon() ** 0.5 * jnp.abs(trial.states).max()
-    return relative_total(missed.sum(0), path.sum(0))
 
 
 def _point(piece: Piece, parts: Any, index: Any) -> tuple[Array, Any]:

@@ -7,6 +7,7 @@ import pytest
 from references import assert_covers
 
 import jaxsync as js
+from jaxsync.numerics.layers import jumps_along
 
 M, N = js.models, js.networks
 PAIR = N.static([[0, 1], [1, 0]])
@@ -69,3 +70,12 @@ def test_with_a_delay_a_corner_on_a_locked_orbit_leaves_no_bias():
 
     node = js.Flow(f, np.diag([1.0, 0]), [0.1, 0.0])
     assert_covers(js.exponent(node, N.delayed(PAIR, 2.0), 0.2, tol=3e-5), 0.0552075)
+
+
+def test_rounding_near_a_removable_singularity_is_not_taken_for_a_jump():
+    """In single precision, with the rate function of Hodgkin and Huxley."""
+    times = np.arange(1025, dtype=np.float32)
+    rate = lambda _, u: u / (1 - jnp.exp(-u))  # noqa: E731
+    found = jax.jit(jumps_along, static_argnums=(0, 1))
+    assert not found(rate, None, times, 3 * np.cos(times / 9)[:, None])
+    assert found(lambda _, u: u + u / abs(u) / 50, None, times, 3 * np.cos(times / 9)[:, None])
