@@ -15,6 +15,9 @@ from .._checks import arrays_for
 from .._types import Array
 from .jumps import Switching, differ
 
+CHANCE = 2  # steps may seem to jump, since they share a point that is spoilt by rounding
+_JUMP = 1e-3  # of a range
+
 
 def overlooked(linear: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
     """Between two points. `linear(x, dx)` gives a function's value, and its slope along `dx`."""
@@ -34,9 +37,11 @@ def in_layers(
     times: Array,
     states: Array,
     halvings: int,
+    least: float = 0.0,
 ) -> tuple[Array, Array]:
     """For each step of an orbit, what is overlooked in its worse half at each of so many
-    `halvings`; and the range of each entry of `function`. Jumps that are `known` do not count.
+    `halvings`; and the range of each entry of `function`. Jumps that are `known` do not count,
+    and halving stops once no more than the share `least` of any range is overlooked.
 
     A layer is there at every scale, unlike the rounding near a 0/0 such as u / (1 − exp(−u)).
     """
@@ -51,14 +56,17 @@ def in_layers(
             change = jnp.abs(function(t, half[1]) - function(t, half[0]))
             return jnp.nan_to_num(jnp.minimum(overlooked(linear, *half), change), posinf=0)
 
-        def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (first, last), middle = carry[0], carry[0].mean(0)
-            halves = jnp.array([[first, middle], [middle, last]])
+        def halve(carry: Any) -> Any:
+            count, ends, found = carry
+            halves = jnp.array([[ends[0], ends.mean(0)], [ends.mean(0), ends[1]]])
             each = jax.vmap(in_half)(halves)
             worse = (each / spread).sum(1).argmax()
-            return halves[worse], jnp.minimum(each[worse], carry[1])
+            return count + 1, halves[worse], jnp.minimum(each[worse], found)
 
-        found = lax.fori_loop(0, halvings, halve, (jnp.stack([a, b]), spread))[1]
+        def suspect(carry: Any) -> Array:
+            return (carry[0] < halvings) & (carry[2] > least * spread).any()
+
+        found = lax.while_loop(suspect, halve, (0, jnp.stack([a, b]), spread))[2]
         return found if known is None else found * ~differ(known, (t, a), (t, b))
 
     return jax.vmap(one_step)(times[:-1], states[:-1], states[1:]), spread
@@ -67,10 +75,10 @@ def in_layers(
 def jumps_along(
     function: Callable[[Array, Array], Array], known: Switching | None, times: Array, states: Array
 ) -> Array:
-    """Whether a thousandth of an entry's range is crossed in a ten-thousandth of a step or so,
-    and more often than by one chance point, which two steps share."""
-    missed, spread = in_layers(function, known, times, states, 12)
-    return jnp.any(missed > 1e-3 * spread, 1).sum() > 2
+    """In how many steps a thousandth of an entry's range is crossed in a ten-thousandth of the
+    step or so."""
+    missed, spread = in_layers(function, known, times, states, 12, _JUMP)
+    return jnp.any(missed > _JUMP * spread, 1).sum()
 
 
 def relative_total(missed: Any, path: Any) -> Any:

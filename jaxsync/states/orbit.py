@@ -19,7 +19,7 @@ from ..numerics.angles import Angles, sized, wrapped
 from ..numerics.codes import Code
 from ..numerics.functions import compiled
 from ..numerics.jumps import Crossing, Switching
-from ..numerics.layers import jumps_along
+from ..numerics.layers import CHANCE, jumps_along
 from ..numerics.loops import across, barrier, in_kernels, one_kernel
 from ..numerics.march import Control, Position, paired
 from ..numerics.matrices import epsilon
@@ -184,15 +184,13 @@ class Orbit(NamedTuple):
                 after = orbit._step(t, h, x)
                 return (known + (after - lax.stop_gradient(after)),) * 2
 
-            return lax.scan(step, piece.states[0], (times[:-1], jnp.diff(times), piece.states[1:]))[
-                1
-            ]
+            steps = times[:-1], jnp.diff(times), piece.states[1:]
+            return lax.scan(step, piece.states[0], steps)[1]
 
         times, states = piece.times, in_kernels(run, (self, piece, piece.times))
         if not self.node.discrete:
-            times = times - self._gain(piece, states - lax.stop_gradient(states)) * (
-                times - times[0]
-            )
+            gain = self._gain(piece, states - lax.stop_gradient(states))
+            times = times - gain * (times - times[0])
             states = in_kernels(run, (self, piece, times))
         return piece._replace(
             rows=jnp.asarray(piece.rows).at[:, 0].set(times).at[1:, 2:].set(states)
@@ -324,13 +322,13 @@ def _follow(orbit: Orbit, at: Position, stop: Array, steps: Array) -> tuple[Piec
 
 @compiled
 def _meets_corner(node: Node, piece: Piece) -> Array:
-    piece, vector = piece.first(2048), jnp.cos(jnp.arange(node.dimension) + 1.0)
+    piece, vector = piece.first(len(piece.rows) - 1), jnp.cos(jnp.arange(node.dimension) + 1.0)
 
     def slopes(t: Array, x: Array) -> Array:
         own = jax.jvp(lambda x: node.dynamics(t, x), (x,), (vector,))[1]
         return jnp.append(own, node.jacobians(t, x)[1] @ vector)
 
-    return jumps_along(slopes, None, piece.times, piece.states)
+    return jumps_along(slopes, None, piece.times, piece.states) > CHANCE
 
 
 _jacobians_at = compiled(lambda node, t, x: jax.vmap(node.jacobians)(t, x))

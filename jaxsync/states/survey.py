@@ -12,7 +12,7 @@ from ..models.model import Model
 from ..numerics.angles import sized, wrapped
 from ..numerics.codes import Code
 from ..numerics.functions import compiled
-from ..numerics.layers import jumps_along
+from ..numerics.layers import CHANCE, jumps_along
 from ..numerics.matrices import balancing, epsilon
 from .cycles import cycle_in
 from .equilibria import is_at_rest, nearby_sink, resting_at
@@ -64,8 +64,8 @@ def _neutral_directions(model: Model, times: np.ndarray, states: np.ndarray) -> 
 
 
 @compiled
-def _hides_jump(model: Model, piece: Piece) -> Array:
-    """Whether f or h changes in a layer so thin that no step can see it, as x / |x| does."""
+def _hidden_jumps(model: Model, piece: Piece) -> Array:
+    """How often f or h changes in a layer so thin that no step can see it, as x / |x| does."""
 
     def both(t: Array, x: Array) -> Array:
         return jnp.hstack(model.equations(t, x))
@@ -80,7 +80,7 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         return resting_at(model, x)
     orbit = Orbit.plain(model, x, solver, rtol=rtol)
     at, size = orbit.start(), float(np.abs(x).max())
-    history, fleeing = (np.zeros(0), np.zeros((0, x.size))), 0
+    history, fleeing, jumps = (np.zeros(0), np.zeros((0, x.size))), 0, 0
     spans: list[float] = []
     for stage in range(24):
         report()
@@ -114,7 +114,8 @@ def survey(model: Model, solver: Any, rtol: float = 1e-7) -> State:
         if fleeing:
             continue
         moves = np.ptp(states, axis=0).max() > epsilon() ** 0.4 * size
-        if moves and model.may_be_steep() and _hides_jump(model, piece.first(1024)):
+        jumps += int(_hidden_jumps(model, piece)) if moves and model.may_be_steep() else 0
+        if jumps > CHANCE:
             raise OrbitError(model, Code.UNKNOWN_JUMP)
         if not autonomous or model.discrete or piece.is_chaotic():
             break

@@ -50,6 +50,19 @@ def test_a_layer_in_h_is_refused_only_if_no_step_can_see_it():
         js.msf(node.replace(width=1e-6), 0.5)
 
 
+@pytest.mark.parametrize("speed", [40.0, 600.0])
+def test_a_hidden_jump_is_found_however_many_steps_lie_between_two(speed):
+    def f(t, x, args):
+        pull, turn = 1 - x[2] ** 2 - x[3] ** 2, args["speed"] * jnp.array([-x[3], x[2]])
+        return jnp.hstack([x[1], (1 - x[0] ** 2) * x[1] - x[0], pull * x[2:] + turn])
+
+    def h(x, _):
+        return jnp.array([x[0] / abs(x[0]), 0, 0, 0])
+
+    with pytest.raises(ValueError, match="h jumps along the orbit"):
+        js.msf(js.Flow(f, h, [2.0, 0, 1, 0], {"speed": speed}), 0.5, duration=200)
+
+
 def test_a_traced_node_counts_a_hidden_jump_as_error():
     found = jax.jit(lambda width: js.msf(SMOOTH.replace(width=width), 0.7, duration=2000))(1e-16)
     assert not found.ok and found.error > abs(found.value + 0.0157)
