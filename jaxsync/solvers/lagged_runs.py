@@ -18,9 +18,9 @@ from ..numerics.statistics import BINS, binned
 from ..variational.generator import Rows
 from ..variational.lagged import Lagged, Moment
 from .estimate import Options
+from .stages import FIRST_TRANSIENT
 
 _TRACED_ROOM = 2048  # steps in one delay, where the number is not known
-_TRANSIENT = 16  # bins
 
 
 class Task(NamedTuple):
@@ -137,8 +137,8 @@ def _advance(
             at, layers, before = step(carry[0], stop), *carry[1:]
             if layers is None:
                 return at, None, None
-            now = system.arguments(at)
-            counts = twin & (at.t > _TRANSIENT * spacing)
+            now = lax.cond(twin, lambda: system.arguments(at), lambda: before)
+            counts = twin & (at.t > FIRST_TRANSIENT * spacing)
             after = functools.partial(layers.after, system, at.t, before, now)
             return at, lax.cond(counts, after, lambda: layers), now
 

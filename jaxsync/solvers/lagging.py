@@ -1,7 +1,7 @@
 """The exponent of a system with a delay, as a long-time average.
 
-A block of lanes runs through the same stages as any average. A twin runs for a quarter of the time
-in steps twice as long, and the gap between the two shows the bias. Both may pass over a thin layer
+A block of lanes runs through the same stages as any average. A twin runs in steps twice as long,
+and the gap between the two shows the bias. Both may pass over a thin layer
 alike, so the twin also counts what it overlooks. The twin of a map is shaken more, which shows
 whether rounding matters.
 """
@@ -65,7 +65,8 @@ def _judged(
 ) -> tuple[_Found, Any]:
     """After a stage; and whether each lane need not go on."""
     (system, options, _), window, xp = task, window_of(stage), arrays_for(task, stage, runs)
-    (running, noise), (twin, twin_noise) = (window.read(*map(on_host, run[1:3])) for run in runs)
+    readings = (window.read(on_host(run.growth), on_host(run.spans)) for run in runs)
+    (running, noise), (twin, twin_noise) = readings
     time, value, doubt = window.marks * spacing, running[:, -1], _doubt(system)
     # A mode that is faster by δ can hide for a while, and bends the growth by δ² × time.
     length, steps = time[-1] - time[0], on_host(runs[0].at.steps)

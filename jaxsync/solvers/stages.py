@@ -23,14 +23,14 @@ from .estimate import Options
 from .steps import Batch, Run, Scheme, Tally, advance
 
 _ENDS = np.array([80, 101, BINS])  # in bins, whose spacing doubles after every third stage
+FIRST_TRANSIENT = 16
 # At the first few spacings: the transient, in bins, and the share of each end that is tapered.
-_SHAPES = (16, 1 / 8), (8, 1 / 8), (6, 1 / 8), (4, 1 / 16), (2, 1 / 32)
+_SHAPES = (FIRST_TRANSIENT, 1 / 8), (8, 1 / 8), (6, 1 / 8), (4, 1 / 16), (2, 1 / 32)
 _WINDOWS = jax.tree.map(
     lambda *parts: np.stack(parts),
     *(Window.between(a, b, edge) for a, edge in _SHAPES for b in _ENDS),
 )
 _STEPS_PER_BIN = 128
-_SHAKE = 1e-9
 Record = Callable[[Position, Any], tuple[Piece, Position]]
 
 
@@ -181,7 +181,7 @@ def run_stage(
             b._replace(
                 parts=on_host(b.parts * (1 + twin * (not discrete))),
                 light=b.light and ~twin,
-                shake=on_host(_SHAKE * twin),
+                twin=on_host(twin),
             )
             for b in batches
         ]

@@ -24,6 +24,7 @@ from ..variational.tangents import Frame, Pulls, Tangents, Vectors
 Rate = Callable[[int, Rows], Rows]
 
 _TABLE = 256  # steps
+_SHAKE = 1e-9
 
 
 def runge_kutta(rate: Rate, h: Any, rows: Rows) -> Rows:
@@ -118,8 +119,8 @@ class Batch(NamedTuple):
     """Lanes that cut the orbit's steps into the same `parts`, and so share tables.
 
     They advance in blocks of a `width`, of which the first `blocks` are in use. `light` says
-    whether they compute in single precision, and is None if they never do. A vector that mixes
-    modes is disturbed by `shake` after each leg.
+    whether they compute in single precision, and is None if they never do. In a `twin`, a vector
+    that mixes modes is shaken after each leg.
     """
 
     tangents: Tangents
@@ -128,7 +129,7 @@ class Batch(NamedTuple):
     switches: Any
     parts: Any
     light: Any
-    shake: Any = np.zeros(())
+    twin: Any = np.zeros((), bool)
 
 
 class Run(NamedTuple):
@@ -156,8 +157,8 @@ def _through(
         def leg(j: Array, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
             (vectors, grown), (begin, end) = carry, table.span(j, steps)
             if tangents.mixes:
-                shaken = Scaled(vectors, batch.shake).shaken(batch.shake, begin / (end - begin))
-                vectors = shaken.matrix
+                shake = _SHAKE * batch.twin
+                vectors = Scaled(vectors, shake).shaken(shake, begin / (end - begin)).matrix
             vectors, size = through(j, vectors)
             return vectors, lax.dynamic_update_slice(grown, size[None, None], (j, b, 0 * j, 0 * j))
 
@@ -193,7 +194,7 @@ def advance(
     """A moment's work along a piece, in tables that stay in the cache; and whether more remains.
     `limits` are the time between bins and the most steps for the run."""
     (spacing, limit), stretch = limits, track.stretch(batch.tangents.parts)
-    track = track._replace(shake=batch.shake / 100)
+    track = track._replace(twin=batch.twin)
     capacity, pause = min(stretch, _TABLE), run.steps + stretch
 
     def unfinished(run: Run, at: Cursor) -> Array:

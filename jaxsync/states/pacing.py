@@ -25,7 +25,7 @@ def margin(solver: Any) -> float:
     return 10.0 if order_of(solver) > 3 else 1.0
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     """The latest of so many, at `rtol`. Thin layers have set a `ceiling` on that."""
 
     number: Any
@@ -38,8 +38,7 @@ class _Trial(NamedTuple):
     unseen: Any
 
 
-def _tried(inputs: Any) -> tuple[Any, ...]:
-    """The orbit and its traits, from trials that go on until its tolerance suits its pace."""
+def _tried(inputs: Any) -> tuple[Orbit, Trial]:
     (state, solver, tol, longest), xp = inputs, arrays_for(inputs)
     orbit = Orbit.plain(state.node, state.point(), solver)
     orbit = orbit._replace(longest=xp.asarray(xp.minimum(orbit.longest, longest)))
@@ -50,36 +49,36 @@ def _tried(inputs: Any) -> tuple[Any, ...]:
         # A solver of low order would take for ever at the tolerance that a neutral orbit deserves.
         return xp.minimum(rtol, 1e-4) * xp.where(neutral, 10.0 ** -min(order_of(solver), 5), 1)
 
-    def next_rtol(last: _Trial) -> tuple[Any, Any]:
+    def next_rtol(last: Trial) -> tuple[Any, Any]:
         """Steps find a thin layer only if they balk at the jump that it seems to be. At a true
         jump, too tight a tolerance would stall them."""
         layered = xp.where(last.unseen > tol / 4, xp.maximum(1e-4 * last.rtol, 1e-10), last.ceiling)
         rtol = xp.minimum(wanted(last.pace, last.neutral), layered)
         return xp.asarray(xp.maximum(rtol, max(1e-13, 64 * epsilon()))), layered
 
-    def trial(last: _Trial) -> _Trial:
+    def trial(last: Trial) -> Trial:
         rtol, ceiling = next_rtol(last)
         attempt = orbit._replace(rtol=rtol)
         piece = attempt.record(attempt.start(1e-9), np.inf, _TRIAL_STEPS)[0]
         pace, grip, lossless, rough, unseen = map(xp.asarray, _measure(attempt, piece))
         neutral = last.neutral | (lossless & (not state.regular))
-        return _Trial(last.number + 1, ceiling, rtol, pace, grip, neutral, rough, unseen)
+        return Trial(last.number + 1, ceiling, rtol, pace, grip, neutral, rough, unseen)
 
-    def unsuitable(last: _Trial) -> Any:
+    def unsuitable(last: Trial) -> Any:
         loose = last.rtol > 2 * next_rtol(last)[0]
         return (last.number < 2 - state.node.discrete) | ((last.number < 8) & loose)
 
     neutral = False if state.neutral is None else state.neutral
     first = 0, np.inf, np.inf, 0.1 / unit, 0.0, neutral, False, 0.0
-    found = persist(unsuitable, trial, _Trial(*map(xp.asarray, first)))
-    return orbit._replace(rtol=found.rtol), *found[3:]
+    found = persist(unsuitable, trial, Trial(*map(xp.asarray, first)))
+    return orbit._replace(rtol=found.rtol), found
 
 
 _known_trial = functools.lru_cache(256)(lambda key: _tried(key.tree))
 
 
-def tried(state: State, solver: Any, tol: Any, longest: Any) -> tuple[Any, ...]:
-    """The orbit for exponents to within `tol`, and the last five fields of its `_Trial`."""
+def tried(state: State, solver: Any, tol: Any, longest: Any) -> tuple[Orbit, Trial]:
+    """The orbit for exponents to within `tol`. Trials go on until its tolerance suits its pace."""
     inputs = state, solver, tol, longest
     return _tried(inputs) if is_traced(inputs) else _known_trial(ByValue(inputs))
 

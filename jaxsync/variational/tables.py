@@ -27,6 +27,8 @@ from ..states.pacing import margin, tried
 from .generator import Links, Rows, action
 from .tangents import Pulls
 
+_SHAKE = 1e-11  # of the size of a map's states
+
 
 class Cursor(NamedTuple):
     """A time within a piece, and how many parts of its steps lie wholly before that."""
@@ -120,8 +122,9 @@ class Track(NamedTuple):
     """An orbit with what its tables need. `pace` is its mean step, `grip` the largest eigenvalue
     of Dh along it, `neutral` as for a state, and `rough` whether f or Df jumps. Layers of f that
     the steps pass over may leave an exponent off by `unseen`. The network's clock reads
-    `tempo`·t + `offset`. In a twin, a map's states are moved by a share `shake` of their size, to
-    find out whether rounding matters. Tables that are `lean` hold no Jacobians."""
+    `tempo`·t + `offset`. A `twin` halves the network's segments too, which may be shorter than any
+    step, and moves a map's states a little, to find out whether rounding matters. Tables that are
+    `lean` hold no Jacobians."""
 
     orbit: Orbit
     start: Position
@@ -132,7 +135,7 @@ class Track(NamedTuple):
     unseen: Any
     tempo: Any = np.ones(())
     offset: Any = np.zeros(())
-    shake: Any = np.zeros(())
+    twin: Any = np.zeros((), bool)
     lean: bool = False
 
     @staticmethod
@@ -140,15 +143,15 @@ class Track(NamedTuple):
         """For exponents to within `tol`. The orbit's error acts once in each step, so its own
         tolerance follows from a first trial's pace; up to a point, since a fast node has large
         exponents, for which a default `tol` is relative."""
-        orbit, pace, *traits = tried(state, solver, tol, on_host(longest))
+        orbit, trial = tried(state, solver, tol, on_host(longest))
         # Each seed has steps of its own, and so an orbit of its own even from x0 = 0.
         share = 1 - 0.01 * (not orbit.node.discrete) * scatter(seed, 7)
-        pace = pace * share
+        pace = trial.pace * share
         orbit = orbit._replace(
             longest=on_host(arrays_for(pace).minimum(1.5 * pace, orbit.longest * share)), seed=seed
         )
-        track = Track(orbit, orbit.start(1e-9), on_host(pace), *traits)
-        return track._replace(offset=on_host(state.lag))
+        traits = trial.grip, trial.neutral, trial.rough, trial.unseen
+        return Track(orbit, orbit.start(1e-9), on_host(pace), *traits, offset=on_host(state.lag))
 
     @property
     def discrete(self) -> bool:
@@ -202,8 +205,7 @@ def _table(
         def merge(carry: tuple[Cursor, Array], _: None) -> tuple[Any, Cursor]:
             at, count = carry
             regular = _point(piece, parts, at.passed + 1)[0]
-            # A twin halves the segments too, which may be shorter than any step of the orbit.
-            switch = clock.next_switch(track.tempo * at.t + track.offset, track.shake > 0)
+            switch = clock.next_switch(track.tempo * at.t + track.offset, track.twin)
             switch = (switch - track.offset) / track.tempo
             first = switch < regular
             return (
@@ -215,8 +217,8 @@ def _table(
         ends = _point(piece, parts, index)[1]
     count = jnp.clip(count, 0, capacity).astype(int)
     if track.discrete:
-        size = largest(ends[0][2:, :64])
-        ends = tuple(jnp.vstack([r[:2], r[2:] + track.shake * size]) for r in ends)
+        shift = _SHAKE * track.twin * largest(ends[0][2:, :64])
+        ends = tuple(jnp.vstack([r[:2], r[2:] + shift]) for r in ends)
     middles = [] if track.discrete else [(edges + jnp.append(edges[1:], edges[-1])) / 2]
     times, clocked = jnp.stack([edges, *middles]), track.tempo * edges + track.offset
     if track.lean:
